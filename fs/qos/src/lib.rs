@@ -1,0 +1,1 @@
+//! Disk model, scheduling and admission, free of I/O, threads and clocks.

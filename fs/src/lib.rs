@@ -1,0 +1,1 @@
+//! The tactfs engine and its FUSE adapter.

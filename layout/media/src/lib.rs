@@ -1,0 +1,1 @@
+//! Container scanners: bytes in, time map out.

@@ -1,0 +1,1 @@
+//! Probes, calibrates and formats disks.

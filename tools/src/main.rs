@@ -1,0 +1,2 @@
+//! A FUSE filesystem that pools disks for glitch-free video and audio.
+fn main() {}
