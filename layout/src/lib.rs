@@ -1,4 +1,22 @@
-//! What lies on the disks of a tactfs pool.
+//! What lies on the disks of a tactfs pool. docs/format.md describes the bytes.
 
+pub mod allocator;
+pub mod assembly;
+pub mod batch;
+pub mod buffer;
 pub mod calibration;
+mod checksum;
 pub mod device;
+pub mod error;
+pub mod extent;
+mod free_runs;
+pub mod inode;
+pub mod item;
+mod page_table;
+mod pages;
+pub mod placement;
+pub mod range_map;
+pub mod store;
+pub mod superblock;
+pub mod units;
+pub mod volume;

@@ -1,0 +1,244 @@
+//! Extents: where a range of a file lies on the disks, and its checksums.
+//!
+//! Stored blocks are never altered. They are verified in chunks, so an extent that an overwrite cuts keeps the whole of
+//! every chunk that it still maps a byte of, and two extents cut from one may share a chunk. Both then have the chunk at
+//! the same place in the same file, so looking at the neighbours there tells whether it is still needed.
+
+use std::ops::Range;
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::buffer::Slice;
+use crate::checksum;
+use crate::error::{Result, StoreError};
+use crate::range_map::{RangeMap, Span};
+use crate::units::{Address, BLOCK, MIB, Run};
+
+pub const MAX_EXTENT_BYTES: u64 = 16 * MIB;
+pub const MAX_COPIES: usize = 2;
+const LARGE_CHUNK_BLOCKS: u64 = 16;
+/// Small writes tend to be read and overwritten in small pieces, so they get a checksum for every block.
+const MAX_BLOCKS_WITH_SMALL_CHUNKS: u64 = 64;
+const WHOLE_COPIES: u8 = 0;
+
+/// Starts on a block boundary of its file and may end anywhere; the rest of its last block reads as zeros.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Extent {
+    /// The first stored block of each copy.
+    copies: Box<[Address]>,
+    checksums: Box<[u32]>,
+    stored_blocks: u32,
+    /// Stored blocks before the first mapped one.
+    skipped_blocks: u8,
+    chunk_blocks: u8,
+    mapped_bytes: u32,
+}
+
+#[derive(FromBytes, Immutable, IntoBytes, KnownLayout)]
+#[repr(C)]
+struct Header {
+    mapped_bytes: U32,
+    stored_blocks: U32,
+    skipped_blocks: u8,
+    chunk_blocks: u8,
+    redundancy: u8,
+    copies: u8,
+}
+
+impl Extent {
+    /// The extent for `data` once it is written at `copies`. Only the last slice may end inside a block.
+    pub fn new(copies: &[Address], data: &[Slice]) -> Self {
+        let mapped_bytes: u64 = data.iter().map(Span::span).sum();
+        let stored_blocks = mapped_bytes.div_ceil(BLOCK);
+        let chunk_blocks = if stored_blocks <= MAX_BLOCKS_WITH_SMALL_CHUNKS { 1 } else { LARGE_CHUNK_BLOCKS };
+        Self {
+            copies: copies.into(),
+            checksums: checksum::of_chunks(data.iter().map(Slice::padded), (chunk_blocks * BLOCK) as usize).into(),
+            stored_blocks: stored_blocks as u32,
+            skipped_blocks: 0,
+            chunk_blocks: chunk_blocks as u8,
+            mapped_bytes: mapped_bytes as u32,
+        }
+    }
+
+    pub fn chunk_bytes(&self) -> u64 {
+        u64::from(self.chunk_blocks) * BLOCK
+    }
+
+    /// Stored bytes before the first mapped one.
+    pub fn skipped_bytes(&self) -> u64 {
+        u64::from(self.skipped_blocks) * BLOCK
+    }
+
+    /// For each copy, the blocks that must be read to verify this extent.
+    pub fn stored(&self) -> impl Iterator<Item = Run> {
+        self.copies.iter().map(|&start| Run { start, blocks: self.stored_blocks.into() })
+    }
+
+    /// For each copy, the blocks that hold the file's bytes.
+    pub fn mapped(&self) -> impl Iterator<Item = Run> {
+        let blocks = self.span().div_ceil(BLOCK);
+        self.copies.iter().map(move |start| Run { start: start.plus(self.skipped_blocks.into()), blocks })
+    }
+
+    /// Widens a range of mapped bytes to whole chunks, as far as they are mapped.
+    pub fn whole_chunks(&self, range: Range<u64>) -> Range<u64> {
+        let (skipped, chunk) = (self.skipped_bytes(), self.chunk_bytes());
+        let start = ((range.start + skipped) / chunk * chunk).saturating_sub(skipped);
+        start..((range.end + skipped).next_multiple_of(chunk) - skipped).min(self.span())
+    }
+
+    /// Checks one copy's stored blocks, and returns the ranges of mapped bytes that are damaged.
+    pub fn damage(&self, stored: &[u8]) -> Vec<Range<u64>> {
+        let (skipped, chunk) = (self.skipped_bytes(), self.chunk_bytes());
+        let sums = checksum::of_chunks([stored], chunk as usize);
+        (0..self.checksums.len())
+            .filter(|&index| sums.get(index) != Some(&self.checksums[index]))
+            .map(|index| (index as u64 * chunk).saturating_sub(skipped))
+            .map(|start| self.whole_chunks(start..start + 1))
+            .collect()
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        (2 * size_of::<Self>() + size_of_val(&*self.copies) + size_of_val(&*self.checksums)) as u64
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let header = Header {
+            mapped_bytes: self.mapped_bytes.into(),
+            stored_blocks: self.stored_blocks.into(),
+            skipped_blocks: self.skipped_blocks,
+            chunk_blocks: self.chunk_blocks,
+            redundancy: WHOLE_COPIES,
+            copies: self.copies.len() as u8,
+        };
+        let mut bytes = header.as_bytes().to_vec();
+        bytes.extend(self.copies.iter().flat_map(|copy| copy.pack().to_le_bytes()));
+        bytes.extend(self.checksums.iter().flat_map(|sum| sum.to_le_bytes()));
+        bytes
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
+        Self::parse(bytes).ok_or(StoreError::Malformed("extent"))
+    }
+
+    fn parse(bytes: &[u8]) -> Option<Self> {
+        let (header, rest) = Header::ref_from_prefix(bytes).ok()?;
+        let (copies, rest) = <[U64]>::ref_from_prefix_with_elems(rest, header.copies.into()).ok()?;
+        let extent = Self {
+            copies: copies.iter().map(|copy| Address::unpack(copy.get())).collect(),
+            checksums: <[U32]>::ref_from_bytes(rest).ok()?.iter().map(|sum| sum.get()).collect(),
+            stored_blocks: header.stored_blocks.get(),
+            skipped_blocks: header.skipped_blocks,
+            chunk_blocks: header.chunk_blocks,
+            mapped_bytes: header.mapped_bytes.get(),
+        };
+        let (stored_bytes, used_bytes) =
+            (u64::from(extent.stored_blocks) * BLOCK, extent.skipped_bytes() + extent.span());
+        let sound = header.redundancy == WHOLE_COPIES
+            && (1..=MAX_COPIES).contains(&copies.len())
+            && (1..=LARGE_CHUNK_BLOCKS).contains(&extent.chunk_blocks.into())
+            && extent.skipped_blocks < extent.chunk_blocks
+            && extent.mapped_bytes > 0
+            && (used_bytes..=MAX_EXTENT_BYTES).contains(&stored_bytes)
+            && stored_bytes.div_ceil(extent.chunk_bytes()) == extent.checksums.len() as u64
+            && used_bytes.div_ceil(extent.chunk_bytes()) == extent.checksums.len() as u64;
+        sound.then_some(extent)
+    }
+}
+
+impl Span for Extent {
+    fn span(&self) -> u64 {
+        self.mapped_bytes.into()
+    }
+
+    /// `range` must start on a block boundary.
+    fn part(&self, range: Range<u64>) -> Self {
+        debug_assert_eq!(range.start % BLOCK, 0);
+        let chunk_blocks = u64::from(self.chunk_blocks);
+        let first_block = (self.skipped_bytes() + range.start) / BLOCK;
+        let chunks = first_block / chunk_blocks..(self.skipped_bytes() + range.end).div_ceil(self.chunk_bytes());
+        let kept = chunks.start * chunk_blocks..(chunks.end * chunk_blocks).min(self.stored_blocks.into());
+        Self {
+            copies: self.copies.iter().map(|copy| copy.plus(kept.start)).collect(),
+            checksums: self.checksums[chunks.start as usize..chunks.end as usize].into(),
+            stored_blocks: (kept.end - kept.start) as u32,
+            skipped_blocks: (first_block - kept.start) as u8,
+            chunk_blocks: self.chunk_blocks,
+            mapped_bytes: (range.end - range.start) as u32,
+        }
+    }
+}
+
+/// A file's extents by byte offset.
+pub type ExtentMap = RangeMap<Extent>;
+
+impl ExtentMap {
+    /// The blocks of `former`, which stood at `offset` until just now, that no remaining extent needs.
+    pub fn released_by(&self, offset: u64, former: &Extent) -> Vec<Run> {
+        let first = offset.saturating_sub(former.skipped_bytes());
+        let neighbours = first..first + u64::from(former.stored_blocks) * BLOCK;
+        let mut released = Vec::new();
+        for stored in former.stored() {
+            let mut needed = RangeMap::default();
+            for run in self.overlapping(neighbours.clone()).flat_map(|(_, extent)| extent.stored()) {
+                if run.start.disk == stored.start.disk {
+                    needed.insert(run.start.block, run.blocks);
+                }
+            }
+            released.extend(needed.gaps(stored.range()).into_iter().map(|gap| Run::new(stored.start.disk, gap)));
+        }
+        released
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use rand::prelude::*;
+
+    use super::*;
+    use crate::buffer::Buffer;
+    use crate::units::DiskId;
+
+    fn extent(block: u64, bytes: &[u8]) -> Extent {
+        let data = Slice::from(Buffer::copy_of(bytes)).part(0..bytes.len() as u64);
+        Extent::new(&[Address { disk: DiskId(1), block }], &[data])
+    }
+
+    #[test]
+    fn a_block_is_released_once_and_only_when_no_extent_needs_it() {
+        let mut random = StdRng::seed_from_u64(1);
+        let (mut map, mut held, mut next_block) = (ExtentMap::default(), BTreeSet::new(), 0);
+        for _ in 0..2000 {
+            let start = random.random_range(0..300) * BLOCK;
+            let blocks = if random.random_bool(0.2) { random.random_range(65..200) } else { random.random_range(1..9) };
+            while let Some((was, former)) = map.cut_first(start..start + blocks * BLOCK) {
+                for block in map.released_by(was.start, &former).into_iter().flat_map(Run::range) {
+                    assert!(held.remove(&block), "block {block} released twice");
+                }
+            }
+            if random.random_bool(0.7) {
+                map.insert(start, extent(next_block, &vec![1; (blocks * BLOCK - random.random_range(0..2)) as usize]));
+                held.extend(next_block..next_block + blocks);
+                next_block += blocks;
+            }
+            assert_eq!(held, map.iter().flat_map(|(_, extent)| extent.stored()).flat_map(Run::range).collect());
+            assert!(map.iter().all(|(_, extent)| Extent::decode(&extent.encode()).unwrap() == *extent));
+        }
+    }
+
+    #[test]
+    fn damage_is_confined_to_its_chunk() {
+        let mut bytes = vec![7; MIB as usize];
+        let part = extent(0, &bytes).part(17 * BLOCK..100 * BLOCK + 5);
+        let stored = part.stored().next().unwrap().range();
+        assert_eq!(stored, 16..112);
+        bytes[(16 * BLOCK) as usize] ^= 1;
+        bytes[(111 * BLOCK) as usize] ^= 1;
+        let damage = part.damage(&bytes[(stored.start * BLOCK) as usize..(stored.end * BLOCK) as usize]);
+        assert_eq!(damage, [0..15 * BLOCK, 79 * BLOCK..83 * BLOCK + 5]);
+    }
+}

@@ -1,0 +1,142 @@
+//! The tree that maps the database's pages onto the disks.
+//!
+//! Level 0 has a pointer for each page of the database. Each higher level points to the pages that hold the level below,
+//! up to the one pointer in the superblock. A pointer carries its page's checksum, so a page that is torn, rotten,
+//! misdirected or outdated cannot pass for the right one.
+
+use std::collections::BTreeSet;
+
+use zerocopy::little_endian::U64;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::buffer::{Buffer, Slice};
+use crate::checksum;
+use crate::error::{Result, StoreError};
+use crate::units::{Address, BLOCK};
+
+const FANOUT: usize = BLOCK as usize / size_of::<Pointer>();
+/// Bounds the memory of the table, at 1.5 GiB.
+pub(crate) const MAX_METADATA_BYTES: u64 = 1 << 38;
+
+/// All zeros for a page that reads as zeros and takes no space.
+#[derive(Clone, Copy, Debug, Default, Eq, FromBytes, Immutable, IntoBytes, PartialEq)]
+#[repr(C)]
+pub(crate) struct Pointer {
+    copies: [U64; 2],
+    checksum: U64,
+}
+
+impl Pointer {
+    pub(crate) fn new(copies: &[Address], page: &[u8]) -> Self {
+        let copy = |index: usize| copies.get(index).map_or(0, |copy| copy.pack()).into();
+        Self { copies: [copy(0), copy(1)], checksum: checksum::of_metadata(page).into() }
+    }
+
+    pub(crate) fn copies(self) -> impl Iterator<Item = Address> {
+        self.copies.into_iter().filter(|packed| packed.get() != 0).map(|packed| Address::unpack(packed.get()))
+    }
+
+    pub(crate) fn is_null(self) -> bool {
+        self.copies().next().is_none()
+    }
+
+    pub(crate) fn matches(self, page: &[u8]) -> bool {
+        self.checksum.get() == checksum::of_metadata(page)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) struct Root {
+    pub(crate) len_bytes: u64,
+    pub(crate) pointer: Pointer,
+}
+
+#[derive(Default)]
+pub(crate) struct PageTable {
+    levels: Vec<Vec<Pointer>>,
+    /// The pointers that differ from what the level above holds, as (level, index).
+    changed: BTreeSet<(usize, usize)>,
+    /// Blocks that the table no longer points to, but that the last commit may.
+    superseded: Vec<Address>,
+}
+
+fn level_lengths(len_bytes: u64) -> Vec<usize> {
+    let pages = (len_bytes.div_ceil(BLOCK) as usize).max(1);
+    std::iter::successors(Some(pages), |&len| (len > 1).then(|| len.div_ceil(FANOUT))).collect()
+}
+
+impl PageTable {
+    pub(crate) fn load(root: Root, read: impl Fn(Pointer) -> Result<Slice>) -> Result<Self> {
+        if root.len_bytes > MAX_METADATA_BYTES {
+            return Err(StoreError::Malformed("length"));
+        }
+        let mut levels = vec![vec![root.pointer]];
+        for len in level_lengths(root.len_bytes).into_iter().rev().skip(1) {
+            let mut parents: Vec<(usize, Pointer)> = levels[0].iter().copied().enumerate().collect();
+            parents.sort_by_key(|(_, pointer)| pointer.copies().next());
+            let mut level = vec![Pointer::default(); len];
+            for (index, parent) in parents.into_iter().filter(|(_, parent)| !parent.is_null()) {
+                let children = level[index * FANOUT..len.min((index + 1) * FANOUT)].as_mut_bytes();
+                children.copy_from_slice(&read(parent)?[..children.len()]);
+            }
+            levels.insert(0, level);
+        }
+        Ok(Self { levels, ..Self::default() })
+    }
+
+    pub(crate) fn page(&self, index: usize) -> Pointer {
+        self.levels[0].get(index).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn top(&self) -> Pointer {
+        self.levels.last().map(|level| level[0]).unwrap_or_default()
+    }
+
+    pub(crate) fn height(&self) -> usize {
+        self.levels.len()
+    }
+
+    /// Every block that the table points to.
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = Address> {
+        self.levels.iter().flatten().flat_map(|pointer| pointer.copies())
+    }
+
+    pub(crate) fn set(&mut self, level: usize, index: usize, pointer: Pointer) {
+        self.superseded.extend(std::mem::replace(&mut self.levels[level][index], pointer).copies());
+        self.changed.insert((level, index));
+    }
+
+    pub(crate) fn resize(&mut self, len_bytes: u64) {
+        let lengths = level_lengths(len_bytes);
+        self.levels.resize(self.levels.len().max(lengths.len()), Vec::new());
+        for (number, level) in self.levels.iter_mut().enumerate() {
+            let (old_len, len) = (level.len(), lengths.get(number).copied().unwrap_or(0));
+            self.superseded.extend(level.drain(len.min(old_len)..).flat_map(Pointer::copies));
+            level.resize(len, Pointer::default());
+            // The page that held the old or holds the new end may still have dropped pointers in it, and a former
+            // top is in no page at all.
+            if len != old_len && len.min(old_len) > 0 {
+                self.changed.insert((number, len.min(old_len) - 1));
+            }
+        }
+        self.levels.truncate(lengths.len());
+        self.changed.retain(|&(level, index)| lengths.get(level).is_some_and(|&len| index < len));
+    }
+
+    /// The new contents of the pages, by index in `level`, whose pointers in the level below have changed.
+    pub(crate) fn take_outdated_pages(&mut self, level: usize) -> Vec<(usize, Slice)> {
+        let higher = self.changed.split_off(&(level, 0));
+        let lower = std::mem::replace(&mut self.changed, higher);
+        let indices: BTreeSet<usize> = lower.into_iter().map(|(_, index)| index / FANOUT).collect();
+        let below = &self.levels[level - 1];
+        let page =
+            |index: usize| Buffer::copy_of(below[index * FANOUT..below.len().min((index + 1) * FANOUT)].as_bytes());
+        indices.into_iter().map(|index| (index, page(index).into())).collect()
+    }
+
+    /// Ends a checkpoint, and returns the blocks that are free once it is durable.
+    pub(crate) fn finish_checkpoint(&mut self) -> Vec<Address> {
+        self.changed.clear();
+        std::mem::take(&mut self.superseded)
+    }
+}

@@ -1,0 +1,262 @@
+//! The superblock: who belongs to the pool, and where its metadata is rooted.
+//!
+//! Each disk has six copies. A commit writes two of the four at mid-stroke, next to the metadata, and never the two that
+//! hold the commit before; so neither a torn write nor one rotten copy loses anything. The anchors at the start and the
+//! end of the disk identify it, and are refreshed only by mounting and unmounting.
+
+use std::ops::Range;
+
+use uuid::Uuid;
+use zerocopy::little_endian::{F32, U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use crate::buffer::Buffer;
+use crate::calibration::{CURVE_POINTS, Calibration};
+use crate::checksum;
+use crate::page_table::{Pointer, Root};
+use crate::units::{BLOCK, DiskId, MIB};
+
+pub const MAGIC: [u8; 8] = *b"TACTFS\0\x01";
+pub const FORMAT_VERSION: u32 = 1;
+pub const MAX_DISKS: usize = 64;
+pub const MIN_DISK_BYTES: u64 = 64 * MIB;
+/// The major version of redb whose file format the metadata has.
+const DATABASE_VERSION: u16 = 5;
+const AREA_BLOCKS: u64 = MIB / BLOCK;
+const ROLE_DATA: u8 = 1;
+const ROLE_METADATA: u8 = 2;
+const STATE_ACTIVE: u8 = 1;
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Member {
+    pub uuid: Uuid,
+    pub blocks: u64,
+    pub holds_data: bool,
+    pub holds_metadata: bool,
+    /// The last generation known to be durable on this disk. A disk that shows an older one is an outdated copy.
+    pub stamped: u64,
+}
+
+impl Member {
+    fn middle(blocks: u64) -> u64 {
+        blocks / 2 / AREA_BLOCKS * AREA_BLOCKS
+    }
+
+    /// The blocks that can be allocated: the outer half and the inner half.
+    pub fn usable(&self) -> [Range<u64>; 2] {
+        let middle = Self::middle(self.blocks);
+        [AREA_BLOCKS..middle, middle + AREA_BLOCKS..self.blocks - AREA_BLOCKS]
+    }
+
+    pub(crate) fn anchor_slots(blocks: u64) -> [u64; 2] {
+        [0, blocks - AREA_BLOCKS]
+    }
+
+    pub(crate) fn commit_slots(blocks: u64, second_pair: bool) -> [u64; 2] {
+        let first = Self::middle(blocks) + u64::from(second_pair) * AREA_BLOCKS / 4;
+        [first, first + AREA_BLOCKS / 2]
+    }
+}
+
+/// What all members' superblocks of one generation have in common.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Pool {
+    pub uuid: Uuid,
+    pub generation: u64,
+    /// Drawn anew by every writable mount, so that two copies of a pool that were mounted apart can be told apart.
+    pub lineage: u64,
+    /// How many copies of its data a file has unless it says otherwise.
+    pub copies: u8,
+    pub members: Vec<Member>,
+    pub(crate) root: Root,
+}
+
+impl Pool {
+    pub fn new(members: Vec<Member>, copies: u8) -> Self {
+        Self { uuid: Uuid::new_v4(), generation: 0, lineage: 0, copies, members, root: Root::default() }
+    }
+
+    pub fn disks(&self) -> impl Iterator<Item = (DiskId, &Member)> {
+        (0..).map(DiskId).zip(&self.members)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Superblock {
+    pub pool: Pool,
+    pub disk: DiskId,
+    pub calibration: Calibration,
+}
+
+/// Why a block is not a superblock that this version can use.
+#[derive(Debug, Eq, PartialEq)]
+pub enum Unusable {
+    Absent,
+    Damaged,
+    Newer,
+}
+
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct MemberRecord {
+    uuid: [u8; 16],
+    blocks: U64,
+    stamped: U64,
+    state: u8,
+    roles: u8,
+    reserved: [u8; 14],
+}
+
+#[derive(FromBytes, Immutable, IntoBytes, KnownLayout)]
+#[repr(C)]
+struct Record {
+    magic: [u8; 8],
+    checksum: U64,
+    version: U32,
+    database_version: U16,
+    disk: U16,
+    required_features: U64,
+    optional_features: U64,
+    pool: [u8; 16],
+    generation: U64,
+    lineage: U64,
+    metadata_bytes: U64,
+    root: Pointer,
+    members_len: U16,
+    copies: u8,
+    reserved: [u8; 149],
+    rotation_s: F32,
+    overhead_s: F32,
+    seek_s: [F32; CURVE_POINTS],
+    bytes_per_s: [F32; CURVE_POINTS],
+    reserved_too: [u8; 632],
+    members: [MemberRecord; MAX_DISKS],
+}
+
+const _: () = assert!(size_of::<Record>() == BLOCK as usize);
+const CHECKSUMMED: std::ops::RangeFrom<usize> = 16..;
+
+impl Superblock {
+    pub fn member(&self) -> &Member {
+        &self.pool.members[self.disk.index()]
+    }
+
+    pub fn encode(&self) -> Buffer {
+        let (pool, calibration) = (&self.pool, &self.calibration);
+        let mut record = Record {
+            magic: MAGIC,
+            version: FORMAT_VERSION.into(),
+            database_version: DATABASE_VERSION.into(),
+            disk: self.disk.0.into(),
+            pool: pool.uuid.into_bytes(),
+            generation: pool.generation.into(),
+            lineage: pool.lineage.into(),
+            metadata_bytes: pool.root.len_bytes.into(),
+            root: pool.root.pointer,
+            members_len: (pool.members.len() as u16).into(),
+            copies: pool.copies,
+            rotation_s: calibration.rotation_s.into(),
+            overhead_s: calibration.overhead_s.into(),
+            seek_s: calibration.seek_s.map(F32::new),
+            bytes_per_s: calibration.bytes_per_s.map(F32::new),
+            ..Record::new_zeroed()
+        };
+        for (slot, member) in record.members.iter_mut().zip(&pool.members) {
+            *slot = MemberRecord {
+                uuid: member.uuid.into_bytes(),
+                blocks: member.blocks.into(),
+                stamped: member.stamped.into(),
+                state: STATE_ACTIVE,
+                roles: (u8::from(member.holds_data) * ROLE_DATA) | (u8::from(member.holds_metadata) * ROLE_METADATA),
+                reserved: [0; 14],
+            };
+        }
+        record.checksum = checksum::of_metadata(&record.as_bytes()[CHECKSUMMED]).into();
+        Buffer::copy_of(record.as_bytes())
+    }
+
+    pub fn decode(block: &[u8]) -> Result<Self, Unusable> {
+        let record =
+            Record::ref_from_bytes(block).ok().filter(|record| record.magic == MAGIC).ok_or(Unusable::Absent)?;
+        if record.checksum.get() != checksum::of_metadata(&block[CHECKSUMMED]) {
+            return Err(Unusable::Damaged);
+        }
+        let members = record.members.get(..record.members_len.get().into()).unwrap_or_default();
+        if record.version.get() > FORMAT_VERSION
+            || record.database_version.get() != DATABASE_VERSION
+            || record.required_features.get() != 0
+            || members.iter().any(|member| member.state != STATE_ACTIVE)
+        {
+            return Err(Unusable::Newer);
+        }
+        let members = members.iter().map(|member| Member {
+            uuid: Uuid::from_bytes(member.uuid),
+            blocks: member.blocks.get(),
+            holds_data: member.roles & ROLE_DATA != 0,
+            holds_metadata: member.roles & ROLE_METADATA != 0,
+            stamped: member.stamped.get(),
+        });
+        let superblock = Self {
+            pool: Pool {
+                uuid: Uuid::from_bytes(record.pool),
+                generation: record.generation.get(),
+                lineage: record.lineage.get(),
+                copies: record.copies,
+                members: members.collect(),
+                root: Root { len_bytes: record.metadata_bytes.get(), pointer: record.root },
+            },
+            disk: DiskId(record.disk.get()),
+            calibration: Calibration {
+                rotation_s: record.rotation_s.get(),
+                overhead_s: record.overhead_s.get(),
+                seek_s: record.seek_s.map(F32::get),
+                bytes_per_s: record.bytes_per_s.map(F32::get),
+            },
+        };
+        if superblock.is_sound() { Ok(superblock) } else { Err(Unusable::Damaged) }
+    }
+
+    fn is_sound(&self) -> bool {
+        let (members, calibration) = (&self.pool.members, &self.calibration);
+        let mut times = calibration.seek_s.iter().chain([&calibration.rotation_s, &calibration.overhead_s]);
+        self.disk.index() < members.len()
+            && self.pool.generation < 1 << 62
+            && members.iter().all(|member| (MIN_DISK_BYTES / BLOCK..1 << 44).contains(&member.blocks))
+            && members.iter().any(|member| member.holds_data)
+            && members.iter().any(|member| member.holds_metadata)
+            && times.all(|time| (0.0..60.0).contains(time))
+            && calibration.bytes_per_s.iter().all(|rate| (1.0..1e15).contains(rate))
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    pub(crate) fn pool(disks: usize) -> Pool {
+        let member = |index| Member {
+            uuid: Uuid::new_v4(),
+            blocks: MIN_DISK_BYTES / BLOCK,
+            holds_data: true,
+            holds_metadata: index < 2,
+            stamped: 0,
+        };
+        Pool::new((0..disks).map(member).collect(), 1)
+    }
+
+    #[test]
+    fn any_flipped_bit_is_noticed_and_a_later_version_is_refused() {
+        let superblock = Superblock { pool: pool(3), disk: DiskId(2), calibration: Calibration::flat(1e-4, 1e8) };
+        let mut block = superblock.encode();
+        assert_eq!(Superblock::decode(&block), Ok(superblock));
+        for at in 0..block.len() {
+            block[at] ^= 4;
+            assert_eq!(Superblock::decode(&block), Err(if at < 8 { Unusable::Absent } else { Unusable::Damaged }));
+            block[at] ^= 4;
+        }
+        block[16] = 2;
+        let sum = checksum::of_metadata(&block[CHECKSUMMED]);
+        block[8..16].copy_from_slice(&sum.to_le_bytes());
+        assert_eq!(Superblock::decode(&block), Err(Unusable::Newer));
+    }
+}
