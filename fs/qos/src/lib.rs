@@ -1,1 +1,4 @@
 //! Disk model, scheduling and admission, free of I/O, threads and clocks.
+
+pub mod admission;
+pub mod disk_model;

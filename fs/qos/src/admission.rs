@@ -1,0 +1,131 @@
+//! Whether disks can carry a set of streams. docs/admission.md gives the test and its assumptions.
+//!
+//! This is the glitch model of Nerjes, Muth and Weikum, *A Performance Model of Mixed-Workload Multimedia Information
+//! Servers*, section 3, extended to unlike streams, several disks and windows of several rounds. Equation numbers are
+//! that paper's. [`b_late`], [`b_glitch`] and [`n_max`] are the same code run on one round, one disk and like streams.
+
+mod demand;
+mod transfer;
+mod window;
+
+pub use demand::Demand;
+
+use crate::disk_model::DiskModel;
+use window::Window;
+
+/// The longest window that a [`Demand`] describes.
+pub const MAX_WINDOW_ROUNDS: usize = 8;
+
+const ROUND_S: f64 = 1.0;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Stream<'a> {
+    pub demand: &'a Demand,
+    /// The index of the disk that holds the whole file, or `None` if its fragments go round-robin over all disks.
+    pub only_disk: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Disk<'a> {
+    pub model: &'a DiskModel,
+    /// Measured over modelled service time. Anything but a positive number counts as 1.
+    pub slowdown: f64,
+}
+
+/// The promise: a stream has `glitches` or more late fragments in `lifetime_rounds` with probability at most `risk`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Terms {
+    /// How many rounds of a stream are fetched in one sweep. Clamped to `1..=MAX_WINDOW_ROUNDS`.
+    pub window_rounds: usize,
+    /// The part of each disk's time that streams may not reserve.
+    pub interactive_share: f64,
+    pub lifetime_rounds: u32,
+    pub glitches: u32,
+    pub risk: f64,
+}
+
+impl Default for Terms {
+    fn default() -> Self {
+        Self { window_rounds: 1, interactive_share: 0.0, lifetime_rounds: 1200, glitches: 12, risk: 0.01 }
+    }
+}
+
+impl Terms {
+    fn rounds(&self) -> usize {
+        self.window_rounds.clamp(1, MAX_WINDOW_ROUNDS)
+    }
+
+    /// The largest chance of a late fragment that keeps the promise.
+    fn glitch_limit(&self) -> f64 {
+        let (mut kept, mut broken) = (0.0, 1.0);
+        for _ in 0..60 {
+            let middle = (kept + broken) / 2.0;
+            if p_error(middle, self) <= self.risk { kept = middle } else { broken = middle }
+        }
+        kept
+    }
+}
+
+/// Whether every disk keeps the terms with all of these streams. A stream with no disk to come from is refused.
+pub fn admits(disks: &[Disk], streams: &[Stream], terms: &Terms) -> bool {
+    let limit = terms.glitch_limit();
+    all_have_a_disk(disks, streams)
+        && (0..disks.len()).all(|index| Window::new(disks, index, streams, terms).keeps_within(limit))
+}
+
+/// A bound on the chance that a given fragment of any stream is late: equation 6 for the worst of the disks.
+pub fn glitch_bound(disks: &[Disk], streams: &[Stream], terms: &Terms) -> f64 {
+    if !all_have_a_disk(disks, streams) {
+        return 1.0;
+    }
+    (0..disks.len()).map(|index| Window::new(disks, index, streams, terms).glitch_bound()).fold(0.0, f64::max)
+}
+
+fn all_have_a_disk(disks: &[Disk], streams: &[Stream]) -> bool {
+    streams.iter().all(|stream| stream.only_disk.unwrap_or(0) < disks.len())
+}
+
+/// Equation 5: a bound on the chance that one fragment for each of `count` like streams takes more than a round.
+pub fn b_late(model: &DiskModel, demand: &Demand, count: usize) -> f64 {
+    let disks = [Disk { model, slowdown: 1.0 }];
+    Window::new(&disks, 0, &like_streams(demand, count), &Terms::default()).late_bound(count, 0.0)
+}
+
+/// Equation 6: a bound on the chance that a given one of `count` like streams has a glitch in a given round.
+pub fn b_glitch(model: &DiskModel, demand: &Demand, count: usize) -> f64 {
+    glitch_bound(&[Disk { model, slowdown: 1.0 }], &like_streams(demand, count), &Terms::default())
+}
+
+/// Equation 7: a bound on the chance of `terms.glitches` or more in a lifetime, if each fragment is late with
+/// probability `b_glitch`. The fragments of one window may all be late together, so each window is one trial.
+pub fn p_error(b_glitch: f64, terms: &Terms) -> f64 {
+    let lifetime = f64::from(terms.lifetime_rounds.max(1));
+    let glitches = f64::from(terms.glitches).clamp(1.0, lifetime);
+    let expected = lifetime * b_glitch;
+    // The paper omits this condition. Beyond it the formula falls again, and would admit an overloaded disk.
+    if !(0.0..glitches).contains(&expected) {
+        return 1.0;
+    }
+    let clean = lifetime - glitches;
+    let log_clean = if clean > 0.0 { clean * ((lifetime - expected) / clean).ln() } else { 0.0 };
+    ((glitches * (expected / glitches).ln() + log_clean) / terms.rounds() as f64).exp()
+}
+
+/// Equation 8: how many like streams one disk admits, up to about a million.
+pub fn n_max(model: &DiskModel, demand: &Demand, terms: &Terms) -> usize {
+    const MOST: usize = 1 << 20;
+    let fits = |count| admits(&[Disk { model, slowdown: 1.0 }], &like_streams(demand, count), terms);
+    let (mut admitted, mut refused) = (0, 1);
+    while refused < MOST && fits(refused) {
+        (admitted, refused) = (refused, refused * 2);
+    }
+    while refused - admitted > 1 {
+        let middle = admitted.midpoint(refused);
+        if fits(middle) { admitted = middle } else { refused = middle }
+    }
+    admitted
+}
+
+fn like_streams(demand: &Demand, count: usize) -> Vec<Stream<'_>> {
+    vec![Stream { demand, only_disk: None }; count]
+}

@@ -1,0 +1,176 @@
+//! What a request is expected to cost on one disk.
+//!
+//! "The paper" is Nerjes, Muth and Weikum, *A Performance Model of Mixed-Workload Multimedia Information Servers*.
+
+const PAPER_CYLINDERS: f64 = 6720.0;
+const PAPER_ROTATION_S: f64 = 8.34e-3;
+/// The paper gives no capacity. This only turns offsets into cylinders.
+const PAPER_SIZE_BYTES: u64 = 4 << 30;
+
+/// Keeps every cost finite whatever a calibration says.
+const SLOWEST_BYTES_PER_S: f64 = 1.0;
+const LONGEST_DELAY_S: f64 = 3600.0;
+
+/// A request costs an overhead, then a seek and a rotational delay unless it follows on from the last, then its
+/// transfer at the rate of its zone.
+#[derive(Clone, Debug)]
+pub struct DiskModel {
+    size_bytes: u64,
+    rotation_s: f64,
+    overhead_s: f64,
+    seek: SeekCurve,
+    /// In order of offset. Never empty.
+    zones: Vec<Zone>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Zone {
+    /// The part of the disk's bytes that lie in this zone.
+    pub share: f64,
+    pub bytes_per_s: f64,
+}
+
+#[derive(Clone, Debug)]
+enum SeekCurve {
+    /// Evenly spaced in the square root of the distance. Never empty, never falls.
+    Points(Vec<f64>),
+    Paper,
+}
+
+impl DiskModel {
+    /// A calibrated disk. Of `n` points, `seek_s[i]` is the time to seek over `(i / (n - 1))²` of the disk's bytes, and
+    /// `bytes_per_s[i]` is the rate in the `i`th of `n` equal parts. `rotation_s` is zero where seeks cost nothing.
+    pub fn measured(size_bytes: u64, rotation_s: f64, overhead_s: f64, seek_s: &[f64], bytes_per_s: &[f64]) -> Self {
+        let delay = |seconds: f64| if seconds > 0.0 { seconds.min(LONGEST_DELAY_S) } else { 0.0 };
+        let mut points = vec![delay(seek_s.first().copied().unwrap_or(0.0))];
+        for &seconds in seek_s.iter().skip(1) {
+            points.push(delay(seconds).max(points[points.len() - 1]));
+        }
+
+        let rates = if bytes_per_s.is_empty() { &[SLOWEST_BYTES_PER_S] } else { bytes_per_s };
+        let rate = |rate: f64| if rate.is_finite() { rate.max(SLOWEST_BYTES_PER_S) } else { SLOWEST_BYTES_PER_S };
+        let zones = rates
+            .chunk_by(|left, right| left == right)
+            .map(|run| Zone { share: run.len() as f64 / rates.len() as f64, bytes_per_s: rate(run[0]) })
+            .collect();
+        let seek = SeekCurve::Points(points);
+        Self { size_bytes, rotation_s: delay(rotation_s), overhead_s: delay(overhead_s), seek, zones }
+    }
+
+    /// The disk of the paper's Table 1.
+    pub fn paper_single_zone() -> Self {
+        Self::paper(vec![Zone { share: 1.0, bytes_per_s: 8.79 * 1_048_576.0 }])
+    }
+
+    /// The paper's disk with 15 zones of equal width, whose tracks hold from 95744 down to 58368 bytes. The paper
+    /// describes such a disk but gives no figures for it.
+    pub fn paper_zoned() -> Self {
+        let track_bytes = (0..15).map(|zone| 95744.0 - (95744.0 - 58368.0) * f64::from(zone) / 14.0);
+        let total: f64 = track_bytes.clone().sum();
+        let zone = |bytes| Zone { share: bytes / total, bytes_per_s: bytes / PAPER_ROTATION_S };
+        Self::paper(track_bytes.map(zone).collect())
+    }
+
+    fn paper(zones: Vec<Zone>) -> Self {
+        let seek = SeekCurve::Paper;
+        Self { size_bytes: PAPER_SIZE_BYTES, rotation_s: PAPER_ROTATION_S, overhead_s: 0.0, seek, zones }
+    }
+
+    pub fn is_rotational(&self) -> bool {
+        self.rotation_s > 0.0
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes
+    }
+
+    /// The expected wait for the first byte at `to_offset`, when the last request ended at `from_offset`.
+    pub fn position_s(&self, from_offset: u64, to_offset: u64) -> f64 {
+        if from_offset == to_offset {
+            return self.overhead_s;
+        }
+        let distance = from_offset.abs_diff(to_offset) as f64 / self.size_bytes.max(1) as f64;
+        self.overhead_s + self.seek_s(distance) + self.rotation_s / 2.0
+    }
+
+    /// The time to move `bytes` once the head is at `offset`.
+    pub fn transfer_s(&self, offset: u64, bytes: u64) -> f64 {
+        let mut zone_end = 0.0;
+        let mut bytes_left = bytes as f64;
+        let mut seconds = 0.0;
+        let last = self.zones.len() - 1;
+        for zone in &self.zones[..last] {
+            let zone_bytes = zone.share * self.size_bytes as f64;
+            zone_end += zone_bytes;
+            let bytes_here = (zone_end - offset as f64).clamp(0.0, zone_bytes).min(bytes_left);
+            seconds += bytes_here / zone.bytes_per_s;
+            bytes_left -= bytes_here;
+        }
+        seconds + bytes_left / self.zones[last].bytes_per_s
+    }
+
+    /// The time to seek over `distance`, as a part of the whole disk. Zero gives the shortest seek.
+    pub(crate) fn seek_s(&self, distance: f64) -> f64 {
+        let distance = distance.min(1.0);
+        match &self.seek {
+            SeekCurve::Points(points) => {
+                let place = distance.sqrt() * (points.len() - 1) as f64;
+                let below = points[place as usize];
+                let above = points.get(place as usize + 1).unwrap_or(&below);
+                below + (above - below) * place.fract()
+            }
+            SeekCurve::Paper => match distance * PAPER_CYLINDERS {
+                cylinders if cylinders < 1344.0 => 1.867e-3 + 1.315e-4 * cylinders.sqrt(),
+                cylinders => 3.863e-3 + 2.1e-6 * cylinders,
+            },
+        }
+    }
+
+    pub(crate) fn rotation_s(&self) -> f64 {
+        self.rotation_s
+    }
+
+    pub(crate) fn overhead_s(&self) -> f64 {
+        self.overhead_s
+    }
+
+    pub(crate) fn zones(&self) -> &[Zone] {
+        &self.zones
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn assert_near(actual: f64, expected: f64) {
+        assert!((actual - expected).abs() < 1e-9, "{actual} is not {expected}");
+    }
+
+    #[test]
+    fn positioning_follows_the_curve_in_the_root_of_the_distance() {
+        let model = DiskModel::measured(1600, 0.008, 0.0001, &[0.001, 0.005, 0.015], &[100.0]);
+        assert_near(model.position_s(7, 7), 0.0001);
+        assert_near(model.position_s(0, 100), 0.0041 + 0.003);
+        assert_near(model.position_s(500, 100), 0.0041 + 0.005);
+        assert_near(model.position_s(0, u64::MAX), 0.0041 + 0.015);
+    }
+
+    #[test]
+    fn a_transfer_pays_each_zone_that_it_crosses() {
+        let model = DiskModel::measured(400, 0.008, 0.0, &[0.0], &[100.0, 100.0, 50.0, 25.0]);
+        assert_near(model.transfer_s(0, 50), 0.5);
+        assert_near(model.transfer_s(150, 200), 0.5 + 2.0 + 2.0);
+        assert_near(model.transfer_s(1000, 50), 2.0);
+    }
+
+    #[test]
+    fn a_senseless_calibration_gives_finite_costs() {
+        for value in [f64::NAN, f64::INFINITY, -1.0, 0.0] {
+            for curve in [&[][..], &[value], &[value, 1.0, value]] {
+                let model = DiskModel::measured(0, value, value, curve, curve);
+                assert!((model.position_s(0, 9) + model.transfer_s(9, 9)).is_finite());
+            }
+        }
+    }
+}
