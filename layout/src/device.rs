@@ -1,6 +1,19 @@
 //! The one interface through which bytes reach a disk.
 
+mod file;
+mod mechanics;
+mod memory;
+mod modelled;
+mod open_error;
+mod request;
+
 use std::io::{self, IoSlice};
+
+pub use file::{Access, FileDevice, Identity, identity};
+pub use mechanics::{Drive, Mechanics};
+pub use memory::MemoryDisk;
+pub use modelled::ModelledDisk;
+pub use open_error::OpenError;
 
 /// A disk. Offsets, lengths and the addresses of buffers are multiples of 4096.
 pub trait Device: Send + Sync {
