@@ -88,7 +88,7 @@ fn all_have_a_disk(disks: &[Disk], streams: &[Stream]) -> bool {
 /// Equation 5: a bound on the chance that one fragment for each of `count` like streams takes more than a round.
 pub fn b_late(model: &DiskModel, demand: &Demand, count: usize) -> f64 {
     let disks = [Disk { model, slowdown: 1.0 }];
-    Window::new(&disks, 0, &like_streams(demand, count), &Terms::default()).late_bound(count, 0.0)
+    Window::new(&disks, 0, &like_streams(demand, count), &Terms::default()).late_bound(count)
 }
 
 /// Equation 6: a bound on the chance that a given one of `count` like streams has a glitch in a given round.

@@ -21,6 +21,9 @@ const FINE_STEPS_PER_OCTAVE: i32 = 1024;
 const COARSE_STEPS_PER_OCTAVE: i32 = 16;
 const MOST_STREAMS_ON_FINE_LATTICE: usize = 24;
 
+/// Stands in for no time at all, and for NaN, so that θ is finite.
+const LEAST_BUDGET_S: f64 = 1e-12;
+
 /// What one stream asks of the disk. If the disks do not divide the window evenly, its phase decides whether this disk
 /// has one fragment more.
 struct Load {
@@ -81,6 +84,7 @@ impl<'a> Window<'a> {
         let slowdown = if slowdown > 0.0 { slowdown.max(1e-6) } else { 1.0 };
         let rounds = terms.rounds();
         let budget_s = rounds as f64 * ROUND_S * (1.0 - terms.interactive_share.clamp(0.0, 1.0)) / slowdown;
+        let budget_s = budget_s.max(LEAST_BUDGET_S);
         let transfer = Transfer::new(model);
         let shortest_seek_s = model.seek_s(0.0);
         let visit_s = model.overhead_s() + shortest_seek_s;
@@ -130,17 +134,26 @@ impl<'a> Window<'a> {
         self.narrow(0.0, |low, high| high - low <= 1e-7 * low).min(1.0)
     }
 
+    /// Equation 5 for the `count` costliest streams.
+    pub fn late_bound(&mut self, count: usize) -> f64 {
+        if count == 0 {
+            return 0.0;
+        }
+        let point = self.best_point(count, 0.0);
+        self.bound(point, count)
+    }
+
     /// Sums equation 6 from its largest term down until the range that must hold the result is `settled`, and returns
-    /// the top of that range. No term exceeds the one before, which bounds those that are left.
+    /// the top of that range. The terms that are left are bounded at the θ of the last one.
     fn narrow(&mut self, good_enough: f64, settled: impl Fn(f64, f64) -> bool) -> f64 {
         let weight = self.spoilage / self.loads.len() as f64;
         let (mut low, mut high) = (0.0, 0.0);
         for count in (1..=self.loads.len()).rev() {
             // Were this and all remaining terms so small, the sum would be good enough.
-            let small_enough = (good_enough - low) / (weight * count as f64) * (1.0 - 1e-9);
-            let term = weight * self.late_bound(count, small_enough);
-            low += term;
-            high = low + term * (count - 1) as f64;
+            let small_enough = (good_enough - low) / (weight * count as f64) * (1.0 - 1e-6);
+            let point = self.best_point(count, small_enough);
+            low += weight * self.bound(point, count);
+            high = low + weight * self.sum_of_bounds(point, count - 1);
             if settled(low, high) {
                 break;
             }
@@ -148,25 +161,38 @@ impl<'a> Window<'a> {
         high
     }
 
-    /// Equation 5 for the `count` costliest streams. The search stops early at a bound below `small_enough`.
-    pub fn late_bound(&mut self, count: usize, small_enough: f64) -> f64 {
-        if count == 0 {
-            return 0.0;
+    /// At least the sum of the bounds for 1 to `most` streams.
+    fn sum_of_bounds(&mut self, point: i32, most: usize) -> f64 {
+        let mut sum = 0.0;
+        for count in (1..=most).rev() {
+            let bound = self.bound(point, count);
+            // Fewer streams never have a higher bound.
+            let rest = bound * count as f64;
+            if rest <= 1e-3 * sum {
+                return sum + rest;
+            }
+            sum += bound;
         }
-        if self.budget_s.is_nan() || self.budget_s < 1e-9 {
-            return 1.0;
-        }
+        sum
+    }
+
+    /// The lattice point with the lowest bound for `count` streams, or the first found whose bound is `small_enough`.
+    fn best_point(&mut self, count: usize, small_enough: f64) -> i32 {
         // The exponent is convex in θ, so bisect on the sign of its slope.
         let (mut low, mut high) = (LOWEST_OCTAVE * self.steps_per_octave, HIGHEST_OCTAVE * self.steps_per_octave);
         while low < high {
             let middle = low + (high - low) / 2;
             let here = self.exponent(middle, count);
             if here.exp() <= small_enough {
-                return here.exp();
+                return middle;
             }
             if here.is_finite() && self.exponent(middle + 1, count) < here { low = middle + 1 } else { high = middle }
         }
-        self.exponent(low, count).exp().min(1.0)
+        low
+    }
+
+    fn bound(&mut self, point: i32, count: usize) -> f64 {
+        self.exponent(point, count).exp().min(1.0)
     }
 
     fn exponent(&mut self, point: i32, count: usize) -> f64 {
