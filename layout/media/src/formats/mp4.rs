@@ -16,7 +16,7 @@ use crate::clock::TRACKS_MAX;
 use crate::input::{Halt, Input, Step, big_endian};
 use crate::timeline::Timeline;
 
-/// The most table bytes held at once. Three hours at 60 frames a second with two audio tracks take about 20 MiB.
+/// The most table bytes held at once. Even with a chunk for each frame, three hours at 60 frames a second take 8 MiB.
 const INDEX_BYTES_MAX: u64 = 64 << 20;
 /// All the fields that are needed from a box other than a table lie within this many bytes.
 const FIELD_BYTES_MAX: u64 = 64;

@@ -33,6 +33,8 @@ pub fn recognise(input: Input, tagged: bool) -> Result<Box<dyn Parser>, Halt> {
 
 /// Formats that have no file header, and so may begin anywhere.
 fn recognise_mid_stream(input: Input, tagged: bool) -> Result<Box<dyn Parser>, Halt> {
+    // Asked for at once, or small pushes would have the searches below repeated for every byte.
+    input.slice(0, MP3_LEAD_IN_MAX + 2)?;
     if let Some(stream) = TransportStream::recognise(input)? {
         return Ok(Box::new(stream));
     }
