@@ -2,3 +2,7 @@
 
 pub mod admission;
 pub mod disk_model;
+pub mod lookahead;
+pub mod playback;
+pub mod request;
+pub mod scheduler;

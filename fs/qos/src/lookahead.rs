@@ -1,0 +1,38 @@
+//! How far ahead of its reader a stream is fetched.
+//!
+//! When less than `low_s` is left, the next `window_rounds` are requested together, so that each disk can read its
+//! adjoining fragments with one seek. A stream thus holds `low_s` and half a window on average, and all streams share
+//! the memory evenly by playing time.
+
+use crate::admission::MAX_WINDOW_ROUNDS;
+
+const MIN_LOW_S: f64 = 0.75;
+const MAX_LOW_S: f64 = 4.0;
+const MIN_WINDOW_ROUNDS: usize = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Lookahead {
+    pub low_s: f64,
+    pub window_rounds: usize,
+}
+
+impl Lookahead {
+    pub const LEAST: Self = Self { low_s: MIN_LOW_S, window_rounds: MIN_WINDOW_ROUNDS };
+
+    /// The most that `buffer_bytes` allow when all streams together play `bytes_per_s`; `None` if not even the least.
+    pub fn within(buffer_bytes: u64, bytes_per_s: f64) -> Option<Self> {
+        let buffer_s = buffer_bytes as f64 / bytes_per_s.max(1.0);
+        let low_s = (buffer_s / 4.0).clamp(MIN_LOW_S, MAX_LOW_S);
+        let window_rounds = ((2.0 * (buffer_s - low_s)) as usize).min(MAX_WINDOW_ROUNDS);
+        (window_rounds >= MIN_WINDOW_ROUNDS).then_some(Self { low_s, window_rounds })
+    }
+
+    /// Holds back for a reader that has read only `played_s` so far, so that one that stops or jumps wastes little.
+    #[must_use]
+    pub fn ramped(self, played_s: f64) -> Self {
+        Self {
+            low_s: self.low_s.min(MIN_LOW_S + played_s / 2.0),
+            window_rounds: self.window_rounds.min(1 + (2.0 * played_s) as usize),
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! One disk's scheduler: mixed incremental SCAN, with slack from look-ahead.
+//!
+//! Continuous requests are served in sweeps that new requests join as they arrive. The time by which they all beat their
+//! deadlines is the slack, and the other classes live on it:
+//!
+//! - An interactive request cuts in at once when slack covers it. Without slack it uses the share that admission keeps
+//!   free. A flood of them is held to half the disk while anything else waits.
+//! - Bulk flows take turns whenever no stream is waiting, and finish a turn if slack is ample.
+//! - Background flows get idle time.
+//!
+//! Bulk and background work each have a small floor. The drive gets one request at a time, since firmware would reorder
+//! more with no regard to deadlines; and a write holds the disk for its modelled cost, however soon a cache answers it.
+
+mod arm;
+mod deadlines;
+mod share;
+mod turns;
+
+use std::collections::{BTreeSet, HashMap};
+
+use self::arm::Arm;
+use self::deadlines::Deadlines;
+use self::share::Share;
+use self::turns::Turns;
+use crate::disk_model::DiskModel;
+use crate::request::{Class, Operation, PIECE_BYTES, Request, Ticket};
+
+/// The part of a disk's time that admission keeps for interactive requests.
+pub const INTERACTIVE_SHARE: f64 = 0.1;
+const FLOOD_SHARE: f64 = 0.5;
+const FLOOR_SHARE: f64 = 0.02;
+const BULK_TURN_S: f64 = 0.15;
+const BACKGROUND_TURN_S: f64 = 0.04;
+/// Slack beyond an interactive request's own cost, for the way back and for error in the estimates.
+const CUT_IN_MARGIN_S: f64 = 0.05;
+const AMPLE_SLACK_S: f64 = 0.5;
+/// How much modelled writing may wait in the drive's cache: enough that it never misses a revolution.
+const WRITE_LEAD_S: f64 = 0.006;
+const WAKE_LEAD_S: f64 = 0.001;
+
+pub enum Poll<T> {
+    Serve(Transfer<T>),
+    /// The drive is still busy with writes that it has acknowledged.
+    WakeAt(f64),
+    Idle,
+}
+
+/// One command to the drive. Adjoining writes of a flow are joined, so it may carry several payloads.
+pub struct Transfer<T> {
+    pub request: Request,
+    pub payloads: Vec<T>,
+    pub receipt: Receipt,
+}
+
+/// To be handed back when the transfer ends.
+pub struct Receipt {
+    started_s: f64,
+    /// Only for reads: a write's duration tells of the drive's cache, not of its mechanics.
+    modelled_s: Option<f64>,
+    in_flight: u32,
+}
+
+pub struct Scheduler<T> {
+    arm: Arm,
+    queued: HashMap<Ticket, (Request, T)>,
+    next_ticket: u64,
+    continuous: Deadlines,
+    interactive: BTreeSet<Ticket>,
+    bulk: Turns,
+    background: Turns,
+    reserved: Share,
+    flood: Share,
+    bulk_floor: Share,
+    background_floor: Share,
+    polled_s: f64,
+    writes_end_s: f64,
+    in_flight: u32,
+}
+
+impl<T> Scheduler<T> {
+    pub fn new(model: DiskModel) -> Self {
+        Self {
+            arm: Arm::new(model),
+            queued: HashMap::new(),
+            next_ticket: 0,
+            continuous: Deadlines::default(),
+            interactive: BTreeSet::new(),
+            bulk: Turns::default(),
+            background: Turns::default(),
+            reserved: Share::new(INTERACTIVE_SHARE, 0.15),
+            flood: Share::new(FLOOD_SHARE, 0.4),
+            bulk_floor: Share::new(FLOOR_SHARE, BACKGROUND_TURN_S),
+            background_floor: Share::new(FLOOR_SHARE, BACKGROUND_TURN_S),
+            polled_s: 0.0,
+            writes_end_s: 0.0,
+            in_flight: 0,
+        }
+    }
+
+    /// Measured over modelled service time.
+    pub fn slowdown(&self) -> f64 {
+        self.arm.slowdown()
+    }
+
+    pub fn handle_request(&mut self, request: Request, payload: T) -> Ticket {
+        let ticket = Ticket(self.next_ticket);
+        self.next_ticket += 1;
+        self.enqueue(ticket, request, payload);
+        ticket
+    }
+
+    /// Raises a request to `class`, unless it is no longer queued or has a better one.
+    pub fn promote(&mut self, ticket: Ticket, class: Class) {
+        if self.queued.get(&ticket).is_some_and(|(request, _)| class.outranks(request.class))
+            && let Some((request, payload)) = self.dequeue(ticket)
+        {
+            self.enqueue(ticket, Request { class, ..request }, payload);
+        }
+    }
+
+    /// Withdraws a request, unless it is no longer queued.
+    pub fn cancel(&mut self, ticket: Ticket) -> Option<T> {
+        self.dequeue(ticket).map(|(_, payload)| payload)
+    }
+
+    pub fn handle_completion(&mut self, now_s: f64, receipt: Receipt) {
+        self.in_flight -= 1;
+        if let Some(modelled_s) = receipt.modelled_s {
+            self.arm.learn(modelled_s, (now_s - receipt.started_s) / f64::from(receipt.in_flight));
+        }
+    }
+
+    pub fn poll(&mut self, now_s: f64) -> Poll<T> {
+        let elapsed_s = (now_s - std::mem::replace(&mut self.polled_s, now_s)).max(0.0);
+        for share in [&mut self.reserved, &mut self.flood, &mut self.bulk_floor, &mut self.background_floor] {
+            share.earn(elapsed_s);
+        }
+        let Some(ticket) = self.choose(now_s.max(self.writes_end_s)) else { return Poll::Idle };
+        let is_read = self.request(ticket).operation == Operation::Read;
+        let start_s = self.writes_end_s - if is_read { WAKE_LEAD_S } else { WRITE_LEAD_S };
+        if now_s < start_s { Poll::WakeAt(start_s) } else { self.dispatch(now_s, ticket) }
+    }
+
+    fn request(&self, ticket: Ticket) -> &Request {
+        &self.queued[&ticket].0
+    }
+
+    fn choose(&self, now_s: f64) -> Option<Ticket> {
+        let outlook = self.continuous.outlook(now_s, &self.arm);
+        let interactive =
+            self.interactive.iter().copied().min_by_key(|&ticket| self.arm.sweep_order(self.request(ticket)));
+        if let Some(ticket) = interactive.filter(|_| self.flood.has_credit()) {
+            let has_slack = outlook.slack_s > self.arm.cost_s(self.arm.offset, self.request(ticket)) + CUT_IN_MARGIN_S;
+            let between_runs = outlook.next.is_none_or(|next| self.request(next).offset != self.arm.offset);
+            if has_slack || (between_runs && self.reserved.has_credit()) {
+                return Some(ticket);
+            }
+        }
+        let on_slack = || {
+            let floor = |share: &Share, turns: &Turns| turns.next().filter(|_| share.is_full());
+            (self.background.unfinished().filter(|_| self.background_floor.has_credit()))
+                .or_else(|| self.bulk.unfinished())
+                .or_else(|| floor(&self.background_floor, &self.background))
+                .or_else(|| floor(&self.bulk_floor, &self.bulk))
+        };
+        (outlook.slack_s > AMPLE_SLACK_S)
+            .then(on_slack)
+            .flatten()
+            .or(outlook.next)
+            .or_else(|| self.bulk.next())
+            .or(interactive)
+            .or_else(|| self.background.next())
+    }
+
+    fn dispatch(&mut self, now_s: f64, ticket: Ticket) -> Poll<T> {
+        let Some((mut request, payload)) = self.dequeue(ticket) else { return Poll::Idle };
+        let mut payloads = vec![payload];
+        while let Some((next, payload)) = self.adjoining_write(&request).and_then(|ticket| self.dequeue(ticket)) {
+            request.bytes += next.bytes;
+            payloads.push(payload);
+        }
+        let modelled_s = self.arm.modelled_s(self.arm.offset, &request);
+        let cost_s = modelled_s * self.arm.slowdown();
+        self.arm.serve(&request);
+        self.charge(request.class, cost_s);
+        if request.operation == Operation::Write && self.arm.model.is_rotational() {
+            self.writes_end_s = self.writes_end_s.max(now_s) + cost_s;
+        }
+        self.in_flight += 1;
+        let modelled_s = (request.operation == Operation::Read).then_some(modelled_s);
+        let receipt = Receipt { started_s: now_s, modelled_s, in_flight: self.in_flight };
+        Poll::Serve(Transfer { request, payloads, receipt })
+    }
+
+    fn adjoining_write(&self, write: &Request) -> Option<Ticket> {
+        let (Operation::Write, Class::Bulk(flow)) = (write.operation, write.class) else { return None };
+        self.bulk.first_of(flow).filter(|&ticket| {
+            let next = self.request(ticket);
+            next.operation == Operation::Write && next.offset == write.end() && write.bytes + next.bytes <= PIECE_BYTES
+        })
+    }
+
+    fn charge(&mut self, class: Class, cost_s: f64) {
+        match class {
+            Class::Continuous { .. } => {}
+            Class::Interactive => {
+                self.reserved.spend(cost_s);
+                if self.queued.len() > self.interactive.len() {
+                    self.flood.spend(cost_s);
+                }
+            }
+            Class::Bulk(flow) => {
+                self.bulk.charge(flow, cost_s, BULK_TURN_S);
+                self.bulk_floor.spend(cost_s);
+            }
+            Class::Background(flow) => {
+                self.background.charge(flow, cost_s, BACKGROUND_TURN_S);
+                self.background_floor.spend(cost_s);
+            }
+        }
+    }
+
+    fn enqueue(&mut self, ticket: Ticket, request: Request, payload: T) {
+        match request.class {
+            Class::Continuous { deadline_s } => self.continuous.insert(deadline_s, ticket, request),
+            Class::Interactive => drop(self.interactive.insert(ticket)),
+            Class::Bulk(flow) => self.bulk.insert(flow, ticket),
+            Class::Background(flow) => self.background.insert(flow, ticket),
+        }
+        self.queued.insert(ticket, (request, payload));
+    }
+
+    fn dequeue(&mut self, ticket: Ticket) -> Option<(Request, T)> {
+        let (request, payload) = self.queued.remove(&ticket)?;
+        match request.class {
+            Class::Continuous { deadline_s } => self.continuous.remove(deadline_s, ticket),
+            Class::Interactive => drop(self.interactive.remove(&ticket)),
+            Class::Bulk(flow) => self.bulk.remove(flow, ticket),
+            Class::Background(flow) => self.background.remove(flow, ticket),
+        }
+        Some((request, payload))
+    }
+}
