@@ -9,6 +9,7 @@ use crate::units::{Address, DiskId, Run};
 pub trait Volume: Send + Sync {
     fn read(&self, run: Run) -> io::Result<Buffer>;
 
+    /// Each slice is one block.
     fn write(&self, writes: Vec<(Address, Slice)>) -> io::Result<()>;
 
     fn flush(&self, disks: &[DiskId]) -> io::Result<()>;

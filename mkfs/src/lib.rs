@@ -4,4 +4,8 @@ mod calibrate;
 mod probe;
 
 pub use calibrate::calibrate;
-pub use probe::{probe, wipe};
+pub use probe::{UNKNOWN_CONTENTS, probe, wipe};
+mod format;
+mod vet;
+pub use format::format;
+pub use vet::{Refusal, vet};

@@ -88,6 +88,9 @@ impl Place {
     }
 }
 
+/// What [`probe`] calls contents that have no signature it knows.
+pub const UNKNOWN_CONTENTS: &str = "other data";
+
 /// Names what `device` holds, in words that follow "holds", or gives `None` if it looks blank.
 pub fn probe(device: &dyn Device) -> io::Result<Option<&'static str>> {
     let size = device.size_bytes();
@@ -114,7 +117,7 @@ pub fn probe(device: &dyn Device) -> io::Result<Option<&'static str>> {
         let offset = blocks * sample / (SAMPLED_BLOCKS + 1) * BLOCK_BYTES;
         blank = blank && is_blank(&read(device, offset, BLOCK_BYTES)?);
     }
-    Ok((!blank).then_some("other data"))
+    Ok((!blank).then_some(UNKNOWN_CONTENTS))
 }
 
 /// Durably zeroes the places where signatures lie. The rest of the old contents stays.

@@ -7,17 +7,17 @@ use rustix::io::Errno;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
-    #[error("{path} does not exist; check the name, and that the disk is connected")]
+    #[error("{path:?} does not exist; check the name, and that the disk is connected")]
     Missing { path: PathBuf },
-    #[error("{path} is in use: mounted, or held by another program; unmount it or stop that program")]
+    #[error("{path:?} is in use: mounted, or held by another program; unmount it or stop that program")]
     InUse { path: PathBuf },
-    #[error("no permission to open {path}; run as root, or give your user access to it")]
+    #[error("no permission to open {path:?}; run as root, or give your user access to it")]
     PermissionDenied { path: PathBuf },
-    #[error("{path} is read-only; make it writable, or use it read-only")]
+    #[error("{path:?} is read-only; make it writable, or use it read-only")]
     ReadOnly { path: PathBuf },
-    #[error("{path} is {kind}, not a disk; give a block device or an image file")]
+    #[error("{path:?} is {kind}, not a disk; give a block device or an image file")]
     NotADisk { path: PathBuf, kind: &'static str },
-    #[error("cannot open {path}: {cause}; check the path, and the kernel log for disk errors")]
+    #[error("cannot open {path:?}: {cause}; check the path, and the kernel log for disk errors")]
     Io { path: PathBuf, cause: io::Error },
 }
 
