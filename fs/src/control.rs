@@ -1,0 +1,107 @@
+//! The socket through which commands talk to a daemon: one line of JSON each way. It is no public interface.
+//!
+//! The socket is in the abstract namespace, so it leaves nothing behind. Anyone can take any name there, so the name has a
+//! random part, and each end checks who the other is: only root and the mount's owner are answered or believed.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tactfs_layout::units::Ino;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
+use tokio::sync::watch;
+
+use crate::engine::Engine;
+use crate::mount_table::MountEntry;
+
+const MAX_REQUEST_BYTES: u64 = 16 << 10;
+
+#[derive(Debug, Deserialize, Serialize)]
+pub enum Request {
+    Status,
+    Inspect {
+        ino: u64,
+    },
+    Wait,
+    /// Answered twice: once all is durable, and again when the disks have been released.
+    Unmount,
+}
+
+/// How the pool was closed, once it has been.
+pub(crate) type Ending = Option<Result<(), String>>;
+
+fn name_prefix(mount: &MountEntry) -> String {
+    format!("tactfs/{}/", mount.device)
+}
+
+pub(crate) fn listen(mount: &MountEntry) -> io::Result<UnixListener> {
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(format!(
+        "{}{}",
+        name_prefix(mount),
+        uuid::Uuid::new_v4()
+    ))?)?;
+    listener.set_nonblocking(true)?;
+    Ok(listener)
+}
+
+async fn send(stream: &mut tokio::net::UnixStream, answer: Result<impl Serialize, impl ToString>) -> io::Result<()> {
+    let mut line = serde_json::to_vec(&answer.map_err(|error| error.to_string()))?;
+    line.push(b'\n');
+    stream.write_all(&line).await
+}
+
+pub(crate) async fn answer(
+    engine: Engine,
+    mut stream: tokio::net::UnixStream,
+    mut ending: watch::Receiver<Ending>,
+) -> io::Result<()> {
+    if ![0, rustix::process::geteuid().as_raw()].contains(&stream.peer_cred()?.uid()) {
+        return send(&mut stream, Err::<(), _>("only root and the user who mounted the pool may ask")).await;
+    }
+    let mut line = Vec::new();
+    tokio::io::BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line).await?;
+    match serde_json::from_slice(&line) {
+        Err(_) => send(&mut stream, Err::<(), _>("the daemon does not know this request; mount the pool again")).await,
+        Ok(Request::Status) => send(&mut stream, Ok::<_, String>(engine.status().await)).await,
+        Ok(Request::Inspect { ino }) => send(&mut stream, engine.layout(Ino(ino)).await).await,
+        Ok(Request::Wait) => send(&mut stream, engine.wait_until_settled().await).await,
+        Ok(Request::Unmount) => {
+            send(&mut stream, engine.sync().await).await?;
+            let ending = ending.wait_for(Option::is_some).await.map_err(io::Error::other)?.clone();
+            send(&mut stream, ending.unwrap_or(Ok(()))).await
+        }
+    }
+}
+
+pub struct Client(BufReader<UnixStream>);
+
+impl Client {
+    /// `None` if the mount has no daemon.
+    pub fn connect(mount: &MountEntry) -> io::Result<Option<Self>> {
+        let sockets = String::from_utf8_lossy(&std::fs::read("/proc/net/unix")?).into_owned();
+        let names = sockets.lines().filter_map(|line| line.rsplit_once(" @")).map(|(_, name)| name);
+        for name in names.filter(|name| name.starts_with(&name_prefix(mount))) {
+            let Ok(stream) = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?) else { continue };
+            if Some(rustix::net::sockopt::socket_peercred(&stream)?.uid.as_raw()) == mount.owner {
+                return Ok(Some(Self(BufReader::new(stream))));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> io::Result<T> {
+        // A daemon that refuses the caller says so and hangs up without reading, and its reason is the better error.
+        _ = self.0.get_mut().write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes());
+        self.receive()
+    }
+
+    pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        let mut line = Vec::new();
+        if self.0.read_until(b'\n', &mut line)? == 0 {
+            return Err(io::Error::other("the daemon ended before it answered"));
+        }
+        serde_json::from_slice::<Result<T, String>>(&line)?.map_err(io::Error::other)
+    }
+}

@@ -1,0 +1,93 @@
+//! The threads that read metadata from the store, so that no other has to wait for it.
+
+use std::ops::ControlFlow;
+
+use crossbeam::channel::Receiver;
+use tactfs_layout::item::{Item, Key, Kind};
+use tactfs_layout::store::Store;
+use tactfs_layout::units::Ino;
+use tactfs_qos::request::{Class, Flow};
+
+use crate::disks::METADATA_CLASS;
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::node::{Body, Node};
+use crate::state::{Condition, Event};
+
+pub(crate) const LOADERS: usize = 4;
+/// A body of no more items than this shares a page with its head, and is loaded with it.
+const SMALL_BODY_ITEMS: usize = 8;
+/// A rough share of a database page for each item.
+const ITEM_BYTES: u64 = 128;
+const WARMING_BATCH: u64 = 4096;
+
+pub(crate) struct Load {
+    pub ino: Ino,
+    pub with_body: bool,
+}
+
+fn read_node(store: &Store, Load { ino, with_body }: &Load) -> Result<Node> {
+    let (mut found, mut body_items, mut sound) = (None::<Node>, 0, true);
+    store.scan(Key::of_inode(*ino, Kind::Inode), |item| {
+        match (&mut found, item) {
+            (None, Item::Inode(_, inode)) => found = Some(Node::new(inode.clone(), Body::empty(inode.kind()))),
+            (None, _) => sound = false,
+            (Some(node), Item::Attribute { name, value, .. }) => drop(node.attributes.insert(name, value)),
+            (Some(node), Item::Target(_, target)) => node.target = target,
+            (Some(node), Item::Parent(_, link)) => node.parents.push(link),
+            (Some(node), _) if body_items == SMALL_BODY_ITEMS && !with_body => {
+                node.body = Body::Unloaded;
+                return ControlFlow::Break(());
+            }
+            (Some(node), item) => {
+                body_items += 1;
+                sound &= node.body.load(item);
+            }
+        }
+        ControlFlow::Continue(())
+    })?;
+    if sound {
+        found.ok_or(Error::Stale)
+    } else {
+        Err(Error::Io(format!("the metadata of inode {} is malformed", ino.0)))
+    }
+}
+
+impl Engine {
+    pub(crate) fn run_loader(&self, loads: &Receiver<Option<Load>>) {
+        for load in loads.iter().map_while(|load| load) {
+            let result = read_node(&self.0.store, &load);
+            if let Err(Error::Io(cause)) = &result {
+                tracing::error!("inode {} cannot be read: {cause}", load.ino.0);
+            }
+            let mut state = self.lock();
+            state.nodes.finish_load(load.ino, result);
+            state.waiters.wake(Event::Loaded(load.ino));
+        }
+    }
+
+    /// Reads the namespace into the database's cache in idle time, passing over the maps of large files.
+    pub(crate) fn warm_namespace(&self) {
+        METADATA_CLASS.set(Class::Background(Flow(0)));
+        let batches = self.lock().budget.database_bytes() / ITEM_BYTES / WARMING_BATCH;
+        let (mut items, mut next) = (0, Some(Ino::ROOT));
+        while let Some(first) = next.take().filter(|_| items < batches * WARMING_BATCH) {
+            // Each scan is short, because the database cannot reuse pages while one is open.
+            let (batch_end, mut map_items) = (items + WARMING_BATCH, 0);
+            let scan = self.0.store.scan(Key::of_inodes_from(first), |item| {
+                items += 1;
+                match item {
+                    Item::Inode(ino, _) if items > batch_end => next = Some(ino),
+                    Item::Inode(..) => map_items = 0,
+                    Item::Extent { ino, .. } if map_items == SMALL_BODY_ITEMS => next = ino.0.checked_add(1).map(Ino),
+                    Item::Extent { .. } => map_items += 1,
+                    _ => {}
+                }
+                if next.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            });
+            if scan.is_err() || matches!(self.lock().condition, Condition::Closed) {
+                return;
+            }
+        }
+    }
+}

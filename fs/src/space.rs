@@ -1,0 +1,78 @@
+//! How much can still be written.
+//!
+//! Space is promised when data is accepted and placed when it is written back, so a full pool fails the `write`, never
+//! the write-back.
+
+use tactfs_layout::units::{BLOCK, MIB};
+
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::state::{State, Step};
+
+/// An overwrite needs new blocks before it frees the old. A full pool lends it this many from the reserve.
+const OVERWRITE_LOAN_BLOCKS: u64 = 2 * MIB / BLOCK;
+/// The kernel may let go of an unlinked file only while the first attempt is under way.
+const RECOVERY_ATTEMPTS: usize = 4;
+/// About what an empty file takes in the metadata.
+const INODE_BYTES: u64 = 512;
+
+/// In blocks of 4096 bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    pub total_blocks: u64,
+    pub free_blocks: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
+}
+
+impl State {
+    fn promised_blocks(&self) -> u64 {
+        self.ledger.counters.unwritten_blocks + self.write_back.promised_blocks
+    }
+
+    pub fn available_blocks(&self) -> u64 {
+        self.allocator.room_for_data().saturating_sub(self.promised_blocks())
+    }
+
+    /// Checks that `new_blocks` can be promised, and `replacing_blocks` more that will free as many.
+    pub fn check_space(&self, new_blocks: u64, replacing_blocks: u64) -> Result<()> {
+        let (room, wanted) = (self.allocator.room_for_data(), self.promised_blocks() + new_blocks);
+        let loan =
+            OVERWRITE_LOAN_BLOCKS.saturating_sub(self.ledger.pending_free_blocks() + self.write_back.writing_blocks);
+        let fits =
+            (new_blocks == 0 || wanted <= room) && (replacing_blocks == 0 || wanted + replacing_blocks <= room + loan);
+        if fits && !self.allocator.is_metadata_short() { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    fn is_freeing(&self) -> bool {
+        self.ledger.pending_free_blocks() > 0 || self.orphans.is_reclaiming()
+    }
+
+    pub fn space(&self) -> Space {
+        let total_blocks = self.allocator.capacity();
+        let room = self.allocator.room_for_data() + self.ledger.pending_free_blocks();
+        let free_blocks = room.saturating_sub(self.promised_blocks()).min(total_blocks);
+        let free_blocks = if self.allocator.is_metadata_short() { 0 } else { free_blocks };
+        let free_inodes = free_blocks.min(self.allocator.room_for_metadata()) * (BLOCK / INODE_BYTES);
+        Space { total_blocks, free_blocks, inodes: self.ledger.counters.inodes + free_inodes, free_inodes }
+    }
+}
+
+impl Engine {
+    pub fn space(&self) -> Space {
+        self.lock().space()
+    }
+
+    /// Runs a step that needs space. If there is none, finishes whatever is about to free some and tries again.
+    pub(crate) async fn step_with_space<T>(&self, mut step: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
+        let mut result = self.step(&mut step).await;
+        for attempt in 0..RECOVERY_ATTEMPTS {
+            if !matches!(result, Err(Error::NoSpace)) || (attempt > 0 && !self.lock().is_freeing()) {
+                break;
+            }
+            self.sync().await?;
+            result = self.step(&mut step).await;
+        }
+        result
+    }
+}
