@@ -1,2 +1,60 @@
-//! A FUSE filesystem that pools disks for glitch-free video and audio.
-fn main() {}
+//! The `tactfs` command.
+
+mod commands;
+mod daemon;
+mod disks;
+mod log;
+mod mount_options;
+mod text;
+
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Pools disks so that video and audio play and record without a glitch.
+#[derive(Parser)]
+#[command(name = "tactfs", version)]
+enum Command {
+    Mkfs(commands::mkfs::Arguments),
+    Mount(commands::mount::Arguments),
+    Umount(commands::umount::Arguments),
+    Wait(commands::wait::Arguments),
+    Status(commands::status::Arguments),
+    Inspect(commands::inspect::Arguments),
+}
+
+/// Through a link named `umount.fuse.tactfs`, the program is umount(8)'s helper.
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    if arguments.first().is_some_and(|name| Path::new(name).ends_with("umount.fuse.tactfs")) {
+        arguments.insert(1, "umount".into());
+    }
+    arguments
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse_from(arguments()) {
+        Command::Mkfs(arguments) => commands::mkfs::run(&arguments),
+        Command::Mount(arguments) => commands::mount::run(&arguments),
+        Command::Umount(arguments) => commands::umount::run(&arguments),
+        Command::Wait(arguments) => commands::wait::run(&arguments),
+        Command::Status(arguments) => commands::status::run(&arguments),
+        Command::Inspect(arguments) => commands::inspect::run(&arguments),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever reads our output has seen enough.
+        Err(error)
+            if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("tactfs: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! One module for each command.
+
+pub mod inspect;
+pub mod mkfs;
+pub mod mount;
+pub mod status;
+pub mod umount;
+pub mod wait;

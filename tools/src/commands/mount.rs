@@ -1,0 +1,104 @@
+//! `tactfs mount`.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+use tactfs_fs::Engine;
+use tactfs_fs::mount::Mount;
+use tactfs_layout::device::Access;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::{disks, log, mount_options};
+
+/// Set for the daemon that a mount without `--foreground` starts.
+const DETACHED: &str = "TACTFS_DETACHED";
+
+/// Mount a pool. Returns once it can be used.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tactfs mount -o allow_other,cache=2G /dev/sdb /dev/sdc /srv/media")]
+pub struct Arguments {
+    /// allow_other, ro, cache=SIZE (default 1G), policy=tact, fsname=NAME, and mount(8)'s usual ones
+    #[arg(short = 'o', value_name = "OPTIONS")]
+    options: Vec<String>,
+    /// Stay in the foreground and log to standard error
+    #[arg(long)]
+    foreground: bool,
+    /// Every disk of the pool, in any order
+    #[arg(required = true, value_name = "DISK")]
+    disks: Vec<PathBuf>,
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let detached = std::env::var_os(DETACHED).is_some();
+    if !arguments.foreground && !detached {
+        return start_daemon();
+    }
+    let (options, mount_options) = mount_options::parse(&arguments.options)?;
+    let directory = &arguments.directory;
+    match directory.metadata() {
+        Ok(metadata) => {
+            ensure!(metadata.is_dir(), "{directory:?} is not a directory; the last argument is where to mount")
+        }
+        Err(error) if error.kind() == io::ErrorKind::NotConnected => {
+            bail!("{directory:?} is a mount whose daemon has ended; run `tactfs umount` on it first")
+        }
+        Err(error) => bail!("cannot mount on {directory:?}: {error}; the last argument must be a directory"),
+    }
+    let assembly =
+        disks::open_pool(&arguments.disks, if options.read_only { Access::ReadOnly } else { Access::ReadWrite })?;
+
+    log::start(detached);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let _context = runtime.enter();
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let engine =
+        Engine::open(assembly, &options).with_context(|| format!("cannot open the pool on {:?}", arguments.disks))?;
+    let mount = Mount::new(engine, directory, &mount_options).with_context(|| {
+        format!("cannot mount on {directory:?} (this needs FUSE: the fuse3 package, and access to /dev/fuse)")
+    })?;
+    if detached && let Err(error) = detach() {
+        tracing::warn!("cannot detach from the terminal: {error}");
+    }
+    let stop = async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            _ = hang_up.recv() => {}
+        }
+    };
+    let served = runtime.block_on(mount.serve(stop));
+    served.inspect_err(|error| tracing::error!("{error}")).context("the pool was not closed cleanly")
+}
+
+/// Runs this command again as the daemon, which writes a line once it has mounted, or else its error.
+fn start_daemon() -> Result<()> {
+    let mut daemon = Command::new(std::env::current_exe()?)
+        .args(std::env::args_os().skip(1))
+        .env(DETACHED, "1")
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()
+        .context("cannot start the daemon")?;
+    if daemon.stdout.take().and_then(|pipe| BufReader::new(pipe).lines().next()).is_some() {
+        return Ok(());
+    }
+    match daemon.wait()?.code() {
+        Some(code) => std::process::exit(code),
+        None => bail!("the daemon was killed before it had mounted; see the system log"),
+    }
+}
+
+/// Lets go of everything that would keep a terminal, a pipe or another filesystem busy.
+fn detach() -> io::Result<()> {
+    let null = std::fs::File::options().write(true).open("/dev/null")?;
+    rustix::process::setsid()?;
+    std::env::set_current_dir("/")?;
+    rustix::stdio::dup2_stderr(&null)?;
+    writeln!(io::stdout(), "mounted")?;
+    Ok(rustix::stdio::dup2_stdout(&null)?)
+}

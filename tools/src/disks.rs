@@ -1,0 +1,91 @@
+//! Opening the disks named on a command line.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use tactfs_fs::control::{Client, Request};
+use tactfs_fs::mount_table;
+use tactfs_fs::report::Status;
+use tactfs_layout::assembly::{Assembly, NamedDevice, assemble};
+use tactfs_layout::buffer::Buffer;
+use tactfs_layout::device::{Access, FileDevice, OpenError, identity};
+use tactfs_layout::superblock::MAGIC;
+use tactfs_layout::units::BLOCK;
+
+/// Long enough for a daemon to spin up its disks and write what it holds.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+
+fn check_distinct(paths: &[PathBuf]) -> Result<()> {
+    let mut seen = HashMap::new();
+    for path in paths {
+        if let Some(first) = seen.insert(identity(path)?, path) {
+            bail!("{path:?} is given twice (also as {first:?}); name each disk once");
+        }
+    }
+    Ok(())
+}
+
+/// Where a pool that has this disk is mounted.
+fn mount_using(path: &Path) -> Option<PathBuf> {
+    let wanted = identity(path).ok()?;
+    let mut mounts = mount_table::all().ok()?.into_iter().filter(|mount| mount.is_tactfs);
+    let found = mounts.find(|mount| {
+        let status =
+            Client::connect(mount).ok().flatten().and_then(|mut client| client.ask::<Status>(&Request::Status).ok());
+        let disks = status.into_iter().flat_map(|status| status.disks);
+        disks.filter_map(|disk| identity(Path::new(&disk.name.path)).ok()).any(|disk| disk == wanted)
+    });
+    found.map(|mount| mount.directory)
+}
+
+fn looks_like_member(path: &Path) -> bool {
+    let mut start = [0; MAGIC.len()];
+    std::fs::File::open(path).and_then(|mut file| std::io::Read::read_exact(&mut file, &mut start)).is_ok()
+        && start == MAGIC
+}
+
+/// A disk that is in use but not mounted is probably about to be released by its last daemon, and is waited for.
+fn open_one(path: &Path, access: Access, give_up: Instant) -> Result<NamedDevice> {
+    let mut waiting = false;
+    loop {
+        match FileDevice::open(path, access) {
+            Ok(device) => return Ok(NamedDevice { path: std::path::absolute(path)?, device: Arc::new(device) }),
+            Err(error @ OpenError::InUse { .. }) if !waiting => {
+                if let Some(directory) = mount_using(path) {
+                    bail!("{path:?} is in use: its pool is mounted on {directory:?}; unmount that first");
+                } else if !looks_like_member(path) {
+                    return Err(error.into());
+                }
+                waiting = true;
+            }
+            Err(OpenError::InUse { .. }) if Instant::now() < give_up => std::thread::sleep(RETRY_INTERVAL),
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
+
+pub fn open(paths: &[PathBuf], access: Access) -> Result<Vec<NamedDevice>> {
+    check_distinct(paths)?;
+    let give_up = Instant::now() + RELEASE_TIMEOUT;
+    paths.iter().map(|path| open_one(path, access, give_up)).collect()
+}
+
+pub fn open_pool(paths: &[PathBuf], access: Access) -> Result<Assembly> {
+    let devices = open(paths, access)?;
+    // Superblocks further in outlive another mkfs, and must not get the new filesystem overwritten.
+    for NamedDevice { path, device } in &devices {
+        let mut first = Buffer::for_overwrite(BLOCK);
+        if device.read_at(0, &mut first).is_ok()
+            && !first.starts_with(&MAGIC)
+            && let Ok(Some(contents)) = tactfs_mkfs::probe(&**device)
+            && contents != tactfs_mkfs::UNKNOWN_CONTENTS
+        {
+            bail!("{path:?} is not a tactfs disk: it holds {contents}; check the name");
+        }
+    }
+    Ok(assemble(devices)?)
+}

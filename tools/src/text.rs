@@ -1,0 +1,68 @@
+//! Sizes, names and tables, to and from people.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+const UNITS: [&str; 6] = ["", "K", "M", "G", "T", "P"];
+
+/// Reads `4G`, `1.5 GiB` or `4096`. All units are powers of 1024.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let upper = text.trim().to_ascii_uppercase();
+    let digits = upper.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit = &upper[digits.len()..];
+    let unit = unit.strip_suffix("IB").filter(|prefix| !prefix.is_empty()).or(unit.strip_suffix('B')).unwrap_or(unit);
+    let power = UNITS.iter().position(|candidate| *candidate == unit);
+    let bytes = digits.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
+    let bytes = bytes.filter(|bytes| (0.0..=(1u64 << 56) as f64).contains(bytes));
+    bytes.map(|bytes| bytes as u64).ok_or_else(|| format!("{text:?} is not a size; write it as in 512M or 4G"))
+}
+
+pub fn size(bytes: u64) -> String {
+    match (bytes.max(1).ilog2() as usize / 10).min(UNITS.len() - 1) {
+        0 => format!("{bytes} B"),
+        power => format!("{:.1} {}iB", bytes as f64 / 1024f64.powi(power as i32), UNITS[power]),
+    }
+}
+
+/// A name that cannot move the cursor or start a line of its own.
+pub fn printable(name: &str) -> String {
+    let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    name.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
+/// Pads every column but the last to its widest cell.
+pub fn write_table<const N: usize>(out: &mut impl Write, header: [&str; N], rows: Vec<[String; N]>) -> io::Result<()> {
+    let rows: Vec<[String; N]> = std::iter::once(header.map(String::from)).chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    for row in &rows {
+        let line: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        writeln!(out, "{}", line.trim_end())?;
+    }
+    Ok(())
+}
+
+pub fn write_json(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
+    writeln!(out, "{}", serde_json::to_string_pretty(value)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_read_as_people_write_them() {
+        for (text, bytes) in [("4G", 4 << 30), ("1.5 GiB", 3 << 29), ("64mb", 64 << 20), ("4096", 4096), ("9B", 9)] {
+            assert_eq!(parse_size(text), Ok(bytes));
+        }
+        for text in ["", "G", "-1G", "4X", "nan", "1e30", "1,5G", "4iB"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn names_cannot_control_a_terminal() {
+        assert_eq!(printable("é\n\x1b[2J\u{202e}"), "é\\n\\u{1b}[2J\\u{202e}");
+    }
+}
