@@ -48,6 +48,10 @@ impl Key {
         Self(bytes)
     }
 
+    pub(crate) fn ino(&self) -> Ino {
+        Ino(self.0.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes)))
+    }
+
     pub fn orphan(ino: Ino) -> Self {
         Self::new(POOL, Kind::Orphan, &[ino.0])
     }

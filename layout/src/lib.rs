@@ -5,6 +5,7 @@ pub mod assembly;
 pub mod batch;
 pub mod buffer;
 pub mod calibration;
+pub mod check;
 mod checksum;
 pub mod device;
 pub mod error;

@@ -19,7 +19,7 @@ use crate::error::{Result, StoreError};
 use crate::item::{Item, Key, Kind};
 use crate::pages::{Allocate, Pages};
 use crate::superblock::{Member, Pool, Superblock};
-use crate::units::{Address, DiskId, Run};
+use crate::units::{Address, DiskId, Run, merged};
 use crate::volume::Volume;
 
 const ITEMS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("items");
@@ -56,14 +56,30 @@ impl Store {
 
     /// Visits the committed items in a range, in key order. May wait for a disk.
     pub fn scan(&self, keys: Range<Key>, mut visit: impl FnMut(Item) -> ControlFlow<()>) -> Result<()> {
+        let mut outcome = Ok(());
+        self.scan_bytes(keys, |key, value| match Item::decode(key, value) {
+            Ok(item) => visit(item),
+            Err(error) => {
+                outcome = Err(error);
+                ControlFlow::Break(())
+            }
+        })?;
+        outcome
+    }
+
+    pub(crate) fn scan_bytes(&self, keys: Range<Key>, mut visit: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>) -> Result<()> {
         let table = self.database.begin_read()?.open_table(ITEMS)?;
         for entry in table.range(&keys.start.0[..]..&keys.end.0[..])? {
             let (key, value) = entry?;
-            if visit(Item::decode(key.value(), value.value())?).is_break() {
+            if visit(key.value(), value.value()).is_break() {
                 break;
             }
         }
         Ok(())
+    }
+
+    pub(crate) fn metadata_blocks(&self) -> Vec<Address> {
+        self.pages.blocks()
     }
 
     /// An allocator that knows what the last commit uses.
@@ -140,17 +156,6 @@ impl Store {
         drop(table);
         Ok(transaction.commit()?)
     }
-}
-
-fn merged(runs: &[Run]) -> Vec<Run> {
-    let mut runs = runs.to_vec();
-    runs.sort_unstable();
-    runs.dedup_by(|next, kept| {
-        let adjoins = kept.end() == next.start;
-        kept.blocks += if adjoins { next.blocks } else { 0 };
-        adjoins
-    });
-    runs
 }
 
 /// The last used run that starts at or before `address`.

@@ -92,3 +92,16 @@ impl Run {
         self.start.block..self.start.block + self.blocks
     }
 }
+
+/// The same blocks, in order and in as few runs as possible.
+pub(crate) fn merged(runs: &[Run]) -> Vec<Run> {
+    let mut runs = runs.to_vec();
+    runs.sort_unstable();
+    runs.dedup_by(|next, kept| {
+        let adjoins = kept.end() == next.start;
+        kept.blocks += if adjoins { next.blocks } else { 0 };
+        adjoins
+    });
+    runs
+}
+

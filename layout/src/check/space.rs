@@ -1,0 +1,80 @@
+//! Checks that no block has two uses, and that the maps of used space and of its owners agree with the extents.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Findings;
+use crate::allocator::Allocator;
+use crate::extent::Extent;
+use crate::item::{Item, Key};
+use crate::range_map::RangeMap;
+use crate::superblock::Pool;
+use crate::units::{Address, BLOCK, Ino, Run, merged};
+
+pub(super) struct Space {
+    allocator: Allocator,
+    /// The `Used` and `Owner` items that no extent has accounted for yet.
+    stored: BTreeMap<Key, Item>,
+    missing: Vec<Item>,
+    used: Vec<Run>,
+    /// The blocks of the file being scanned that a later extent of it may share, with where they lie in the file.
+    shareable: (Ino, BTreeSet<(u64, Address)>),
+}
+
+impl Space {
+    pub fn new(pool: &Pool, metadata: Vec<Address>) -> Self {
+        let mut allocator = Allocator::new(pool);
+        metadata.into_iter().for_each(|block| _ = allocator.mark_metadata(block));
+        let (stored, missing, used, shareable) = Default::default();
+        Self { allocator, stored, missing, used, shareable: (Ino(0), shareable) }
+    }
+
+    pub fn add_stored(&mut self, key: Key, item: Item) {
+        self.stored.insert(key, item);
+    }
+
+    fn expect(&mut self, item: Item) {
+        let (key, _) = item.encode();
+        if self.stored.remove(&key).as_ref() != Some(&item) {
+            self.missing.push(item);
+        }
+    }
+
+    pub fn add_extent(&mut self, ino: Ino, offset: u64, extent: &Extent) -> Result<(), &'static str> {
+        let first = offset.checked_sub(extent.skipped_bytes()).ok_or("an extent that starts before it")? / BLOCK;
+        let chunk_blocks = extent.chunk_bytes() / BLOCK;
+        let (owner, shareable) = &mut self.shareable;
+        shareable.retain(|&(file_block, _)| *owner == ino && file_block >= first);
+        let mut claimed = Vec::new();
+        for run in extent.stored() {
+            let mut shared = RangeMap::default();
+            for index in (0..run.blocks.min(chunk_blocks)).filter(|&index| shareable.contains(&(first + index, run.start.plus(index)))) {
+                shared.insert(run.start.block + index, 1);
+            }
+            for own in shared.gaps(run.range()).into_iter().map(|gap| Run::new(run.start.disk, gap)) {
+                if !self.allocator.mark_data(own) {
+                    claimed.into_iter().for_each(|run| self.allocator.release_data(run));
+                    return Err("an extent on blocks that have another use or do not exist");
+                }
+                claimed.push(own);
+            }
+        }
+        *owner = ino;
+        for run in extent.stored() {
+            shareable.extend((run.blocks.saturating_sub(chunk_blocks)..run.blocks).map(|index| (first + index, run.start.plus(index))));
+        }
+        self.used.extend(claimed);
+        extent.mapped().for_each(|run| self.expect(Item::Owner { run, ino, offset }));
+        Ok(())
+    }
+
+    pub fn finish(mut self, findings: &mut Findings) -> Allocator {
+        merged(&std::mem::take(&mut self.used)).into_iter().for_each(|run| self.expect(Item::Used(run)));
+        for (key, item) in self.stored {
+            findings.discard(key, format!("no extent accounts for {item:?}"));
+        }
+        for item in self.missing {
+            findings.correct(&item, format!("the map of space lacks {item:?}"));
+        }
+        self.allocator
+    }
+}
