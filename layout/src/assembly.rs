@@ -9,8 +9,9 @@ use uuid::Uuid;
 use crate::buffer::Buffer;
 use crate::calibration::Calibration;
 use crate::device::Device;
-use crate::superblock::{MIN_DISK_BYTES, Member, Pool, Superblock, Unusable};
-use crate::units::{BLOCK, DiskId};
+use crate::page_table::Root;
+use crate::superblock::{MIN_DISK_BYTES, Member, Pool, Standing, Superblock, Unusable};
+use crate::units::BLOCK;
 
 /// An open device, and the name by which the user knows it.
 #[derive(Clone)]
@@ -33,17 +34,58 @@ impl From<Calibration> for Label {
     }
 }
 
-/// A complete pool. The vectors are indexed by disk number.
+impl Default for Label {
+    /// For a disk that is missing.
+    fn default() -> Self {
+        Calibration::flat(1.0, 1.0).into()
+    }
+}
+
+/// A pool's disks. The vectors are indexed as its members are.
+#[derive(Clone)]
 pub struct Assembly {
     pub pool: Pool,
-    pub devices: Vec<NamedDevice>,
+    pub devices: Vec<Option<NamedDevice>>,
     pub labels: Vec<Label>,
+    /// Whether a disk is an earlier copy of itself, so that it lacks blocks that it is said to have.
+    pub has_outdated_disk: bool,
+    /// The disks with a bad superblock at their start or end. One at mid-stroke may only have been torn by a crash.
+    pub damaged_anchors: Vec<PathBuf>,
+    /// The roots of earlier commits that some superblock still names, newest first. Their pages may have been reused.
+    earlier_roots: Vec<Root>,
+}
+
+impl Assembly {
+    /// For a pool that is being formatted.
+    pub fn new(pool: Pool, disks: Vec<(NamedDevice, Calibration)>) -> Self {
+        let (devices, labels) = disks.into_iter().map(|(named, calibration)| (Some(named), calibration.into())).unzip();
+        Self { pool, devices, labels, has_outdated_disk: false, damaged_anchors: Vec::new(), earlier_roots: Vec::new() }
+    }
+
+    /// Steps back to an earlier commit, as a last resort for reading. Returns false if there is none.
+    pub fn roll_back(&mut self) -> bool {
+        let has_one = !self.earlier_roots.is_empty();
+        if has_one {
+            self.pool.root = self.earlier_roots.remove(0);
+        }
+        has_one
+    }
+}
+
+/// What to do about members that are not there or cannot be read.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Absence {
+    Refuse,
+    Tolerate,
 }
 
 struct Found {
     superblock: Superblock,
     in_second_pair: bool,
     named: NamedDevice,
+    /// Of all its sound superblocks, with their generations.
+    roots: Vec<(u64, Root)>,
+    has_bad_anchor: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -61,56 +103,101 @@ pub enum AssemblyError {
     #[error("{path:?} belongs to another pool ({pool}) than {other:?}; name the disks of one pool only")]
     OtherPool { path: PathBuf, pool: Uuid, other: PathBuf },
     #[error("{path:?} and {other:?} are both disk {disk} of the pool; name only one of them")]
-    Twice { path: PathBuf, other: PathBuf, disk: DiskId },
-    #[error("disk {disk} of the pool is missing (UUID {uuid}, {bytes} bytes); name all {count} disks")]
-    Missing { disk: DiskId, uuid: Uuid, bytes: u64, count: usize },
+    Twice { path: PathBuf, other: PathBuf, disk: usize },
+    #[error(
+        "disk {disk} of the pool is missing (UUID {uuid}, {bytes} bytes); name all {count} disks, or if it is lost, mount with -o degraded"
+    )]
+    Missing { disk: usize, uuid: Uuid, bytes: u64, count: usize },
+    #[error("{0:?} has been removed from the pool; leave it out")]
+    Removed(PathBuf),
     #[error("{path:?} has shrunk from {bytes} bytes; restore it to its full size")]
     Shrunk { path: PathBuf, bytes: u64 },
     #[error(
-        "{path:?} is an outdated or diverged copy of disk {disk}; name the disk that was last mounted with {other:?}"
+        "{path:?} is an outdated copy of disk {disk}; name the disk that was last mounted with {other:?}, or mount with -o degraded to accept the loss of what it lacks"
     )]
-    Outdated { path: PathBuf, disk: DiskId, other: PathBuf },
+    Outdated { path: PathBuf, disk: usize, other: PathBuf },
+    #[error(
+        "{path:?} and {other:?} have diverged: each was mounted and written without the other, and they cannot be merged; mount the one to keep with -o degraded, then bring the other back with `tactfs disk replace --force`"
+    )]
+    Diverged { path: PathBuf, other: PathBuf },
 }
 
-pub fn assemble(devices: Vec<NamedDevice>) -> Result<Assembly, AssemblyError> {
-    let found: Vec<Found> = devices.iter().map(newest_superblock).collect::<Result<_, _>>()?;
+pub fn assemble(devices: Vec<NamedDevice>, absence: Absence) -> Result<Assembly, AssemblyError> {
+    let (mut found, mut first_failure) = (Vec::new(), None);
+    for named in &devices {
+        match newest_superblock(named) {
+            Ok(disk) => found.push(disk),
+            Err(error) if absence == Absence::Refuse || matches!(error, AssemblyError::Newer(_)) => return Err(error),
+            Err(error) => {
+                tracing::warn!("going on without a disk: {error}");
+                first_failure.get_or_insert(error);
+            }
+        }
+    }
     // The pool that most of the disks belong to is taken as the one meant, so that the error names the odd one out.
     let votes = |uuid: Uuid| found.iter().filter(|disk| disk.superblock.pool.uuid == uuid).count();
     let meant = found.iter().rev().map(|disk| disk.superblock.pool.uuid).max_by_key(|&uuid| votes(uuid));
-    let newest = found
-        .iter()
-        .filter(|disk| Some(disk.superblock.pool.uuid) == meant)
-        .max_by_key(|disk| disk.superblock.pool.generation)
-        .ok_or(AssemblyError::NoDisks)?;
-    let pool = newest.superblock.pool.clone();
+    let of_pool = found.iter().filter(|disk| Some(disk.superblock.pool.uuid) == meant);
+    let newest = of_pool.max_by_key(|disk| disk.superblock.pool.generation);
+    let newest = newest.ok_or(first_failure.unwrap_or(AssemblyError::NoDisks))?;
 
-    let mut places: Vec<Option<&Found>> = vec![None; pool.members.len()];
-    for entry @ Found { superblock, named, .. } in &found {
-        let (path, other, disk) = (named.path.clone(), newest.named.path.clone(), superblock.disk);
-        let member = pool.members.get(disk.index()).filter(|member| member.uuid == superblock.member().uuid);
-        let Some(member) = member.filter(|_| superblock.pool.uuid == pool.uuid) else {
-            return Err(AssemblyError::OtherPool { path, pool: superblock.pool.uuid, other });
-        };
-        if let Some(twin) = places[disk.index()].replace(entry) {
-            return Err(AssemblyError::Twice { path, other: twin.named.path.clone(), disk });
+    let pool = newest.superblock.pool.clone();
+    let mut roots: Vec<(u64, Root)> = found.iter().flat_map(|disk| disk.roots.iter().copied()).collect();
+    roots.sort_by_key(|&(generation, _)| std::cmp::Reverse(generation));
+    let mut earlier_roots: Vec<Root> =
+        roots.into_iter().map(|(_, root)| root).filter(|root| *root != pool.root).collect();
+    earlier_roots.dedup();
+    let (devices, labels) = (vec![None; pool.members.len()], vec![Label::default(); pool.members.len()]);
+    let mut assembly =
+        Assembly { pool, devices, labels, has_outdated_disk: false, damaged_anchors: Vec::new(), earlier_roots };
+    found.iter().try_for_each(|disk| assembly.take_in(disk, newest, absence))?;
+
+    let pool = &assembly.pool;
+    let missing = pool.disks().enumerate().find(|(_, (disk, _))| assembly.devices[disk.index()].is_none());
+    match missing {
+        Some((disk, (_, member))) if absence == Absence::Refuse => Err(AssemblyError::Missing {
+            disk,
+            uuid: member.uuid,
+            bytes: member.blocks * BLOCK,
+            count: pool.disks().count(),
+        }),
+        _ => Ok(assembly),
+    }
+}
+
+impl Assembly {
+    fn take_in(&mut self, found: &Found, newest: &Found, absence: Absence) -> Result<(), AssemblyError> {
+        let (own, index) = (&found.superblock, found.superblock.disk.index());
+        let (path, other, disk) = (found.named.path.clone(), newest.named.path.clone(), self.pool.number_of(own.disk));
+        if own.pool.uuid != self.pool.uuid {
+            return Err(AssemblyError::OtherPool { path, pool: own.pool.uuid, other });
         }
-        if named.device.size_bytes() < member.blocks * BLOCK {
+        let member = self.pool.members.get_mut(index).filter(|member| member.uuid == own.member().uuid);
+        let Some(member) = member.filter(|member| member.standing != Standing::Retired) else {
+            return Err(AssemblyError::Removed(path));
+        };
+        if let Some(twin) = self.devices[index].replace(found.named.clone()) {
+            return Err(AssemblyError::Twice { path, other: twin.path, disk });
+        }
+        if found.named.device.size_bytes() < member.blocks * BLOCK {
             return Err(AssemblyError::Shrunk { path, bytes: member.blocks * BLOCK });
         }
-        let diverged = superblock.pool.generation == pool.generation && superblock.pool.root != pool.root;
-        if superblock.pool.generation < member.stamped || diverged {
-            return Err(AssemblyError::Outdated { path, disk, other });
+        // A mount announces its lineage one stamp before it takes it on, so a crash in between is no divergence.
+        let shares_lineage = [own.pool.lineage, own.member().lineage].contains(&member.lineage);
+        if own.pool.generation > member.stamped && !shares_lineage && found.named.path != newest.named.path {
+            return Err(AssemblyError::Diverged { path, other });
         }
+        if own.pool.generation < member.stamped {
+            if absence == Absence::Refuse && self.pool.copies < 2 {
+                return Err(AssemblyError::Outdated { path, disk, other });
+            }
+            (member.behind, self.has_outdated_disk) = (true, true);
+        }
+        member.stamped = own.pool.generation;
+        self.damaged_anchors.extend(found.has_bad_anchor.then_some(path));
+        self.labels[index] = Label { calibration: own.calibration.clone(), in_second_pair: found.in_second_pair };
+        Ok(())
     }
-
-    let (mut devices, mut labels) = (Vec::new(), Vec::new());
-    for ((disk, member), place) in pool.disks().zip(places) {
-        let (uuid, bytes, count) = (member.uuid, member.blocks * BLOCK, pool.members.len());
-        let found = place.ok_or(AssemblyError::Missing { disk, uuid, bytes, count })?;
-        devices.push(found.named.clone());
-        labels.push(Label { calibration: found.superblock.calibration.clone(), in_second_pair: found.in_second_pair });
-    }
-    Ok(Assembly { pool, devices, labels })
 }
 
 fn newest_superblock(named: &NamedDevice) -> Result<Found, AssemblyError> {
@@ -128,29 +215,33 @@ fn newest_superblock(named: &NamedDevice) -> Result<Found, AssemblyError> {
     let anchor = copies[0].1.as_ref().ok().and_then(|copy| copy.as_ref().ok()).map(|anchor| anchor.member().clone());
     let blocks = anchor.as_ref().map_or(device_blocks, |member| member.blocks);
     if blocks >= MIN_DISK_BYTES / BLOCK {
-        let slots =
-            [Member::commit_slots(blocks, false), Member::commit_slots(blocks, true), Member::anchor_slots(blocks)];
-        copies.extend(
-            slots
-                .into_iter()
-                .flatten()
-                .filter(|block| (1..device_blocks).contains(block))
-                .map(|block| (block, read(block))),
-        );
+        let slots = Member::slots(blocks).filter(|block| (1..device_blocks).contains(block));
+        copies.extend(slots.map(|block| (block, read(block))));
     }
 
-    let (mut newest, mut failure) = (None::<Found>, AssemblyError::NotAMember(path()));
+    let is_bad = |copy: &io::Result<Result<Superblock, Unusable>>| !matches!(copy, Ok(Ok(_)));
+    let has_bad_anchor = copies
+        .iter()
+        .any(|(block, copy)| is_bad(copy) && (*block == 0 || Member::anchor_slots(blocks).contains(block)));
+    let (mut newest, mut failure, mut roots) = (None::<Found>, AssemblyError::NotAMember(path()), Vec::new());
     // Of equal generations the first is kept, and that should be a commit slot.
     copies.sort_by_key(|&(block, _)| block == 0);
     for (block, copy) in copies {
         match copy {
             Ok(Ok(copy)) => {
                 let same_disk = anchor.as_ref().is_none_or(|member| member.uuid == copy.member().uuid);
+                roots.extend(same_disk.then_some((copy.pool.generation, copy.pool.root)));
                 if same_disk
                     && newest.as_ref().is_none_or(|best| copy.pool.generation > best.superblock.pool.generation)
                 {
                     let in_second_pair = Member::commit_slots(blocks, true).contains(&block);
-                    newest = Some(Found { superblock: copy, in_second_pair, named: named.clone() });
+                    newest = Some(Found {
+                        superblock: copy,
+                        in_second_pair,
+                        named: named.clone(),
+                        roots: Vec::new(),
+                        has_bad_anchor,
+                    });
                 }
             }
             Ok(Err(Unusable::Newer)) => return Err(AssemblyError::Newer(path())),
@@ -159,5 +250,5 @@ fn newest_superblock(named: &NamedDevice) -> Result<Found, AssemblyError> {
             Err(cause) => failure = AssemblyError::Unreadable { path: path(), cause },
         }
     }
-    newest.ok_or(failure)
+    newest.map(|found| Found { roots, ..found }).ok_or(failure)
 }

@@ -5,7 +5,7 @@ pub const CURVE_POINTS: usize = 16;
 
 /// A request costs `overhead_s`, then a seek and a rotational delay unless it follows on from the last, then its
 /// transfer.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, serde::Deserialize, PartialEq, serde::Serialize)]
 pub struct Calibration {
     /// One revolution. Zero on a disk with no seek cost.
     pub rotation_s: f32,
@@ -21,6 +21,12 @@ impl Calibration {
     /// A disk with no seek cost and one rate.
     pub fn flat(overhead_s: f32, bytes_per_s: f32) -> Self {
         Self { rotation_s: 0.0, overhead_s, seek_s: [0.0; CURVE_POINTS], bytes_per_s: [bytes_per_s; CURVE_POINTS] }
+    }
+
+    /// Whether a disk could have these figures.
+    pub fn is_sound(&self) -> bool {
+        let mut times = self.seek_s.iter().chain([&self.rotation_s, &self.overhead_s]);
+        times.all(|time| (0.0..60.0).contains(time)) && self.bytes_per_s.iter().all(|rate| (1.0..1e15).contains(rate))
     }
 
     pub fn is_rotational(&self) -> bool {

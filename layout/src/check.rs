@@ -4,12 +4,13 @@
 //! used space and its owners, follows from them, so it is derived afresh and compared with what is stored.
 
 mod namespace;
+mod readable;
 mod space;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow;
+use std::collections::BTreeMap;
 
 use self::namespace::Namespace;
+pub use self::readable::visit_items;
 use self::space::Space;
 use crate::allocator::Allocator;
 use crate::batch::Batch;
@@ -18,15 +19,24 @@ use crate::inode::Inode;
 use crate::item::{Counters, Item, Key, TIMES_PER_ITEM};
 use crate::range_map::Span;
 use crate::store::Store;
-use crate::superblock::Pool;
 use crate::units::{Ino, block_ceil, blocks_in};
 
-#[derive(Default)]
-pub struct Findings {
+const PAGES_PER_PASS: usize = 16_384;
+
+/// What is wrong with a pool's metadata.
+pub struct Examination {
     pub problems: Vec<String>,
-    /// Committing this cures all the problems.
-    pub repairs: Batch,
     pub inodes: u64,
+    repairs: Batch,
+    /// Right for committing the repairs, whatever the stored map of used space says.
+    allocator: Allocator,
+    has_lost_pages: bool,
+}
+
+#[derive(Default)]
+struct Findings {
+    problems: Vec<String>,
+    repairs: Batch,
 }
 
 impl Findings {
@@ -63,31 +73,63 @@ struct Checker {
     namespace: Namespace,
     space: Space,
     counters: Option<Counters>,
+    usual_copies: u8,
     unwritten_blocks: u64,
-    unsettled: BTreeSet<Ino>,
+    /// Items of the pool that name a regular file.
+    listed_files: Vec<(Key, Ino)>,
 }
 
-/// Also returns an allocator that is right for committing the repairs, whatever the stored map of used space says.
-pub fn check(store: &Store, pool: &Pool) -> Result<(Findings, Allocator)> {
+pub fn examine(store: &Store) -> Examination {
+    let pool = store.pool();
     let mut checker = Checker {
         findings: Findings::default(),
         inodes: BTreeMap::new(),
         progress: Progress::default(),
         namespace: Namespace::default(),
-        space: Space::new(pool, store.metadata_blocks()),
+        space: Space::new(&pool, store.metadata_blocks()),
         counters: None,
+        usual_copies: pool.copies,
         unwritten_blocks: 0,
-        unsettled: BTreeSet::new(),
+        listed_files: Vec::new(),
     };
-    store.scan_bytes(Key(Vec::new())..Key(vec![0xFF; 9]), |key, value| {
+    let gaps = readable::visit_all(store, |key, value| {
         let (item, key) = (Item::decode(key, value), Key(key.to_vec()));
         match item {
             Ok(item) => checker.visit(key, item),
             Err(error) => checker.findings.discard(key, error.to_string()),
         }
-        ControlFlow::Continue(())
-    })?;
-    Ok(checker.finish())
+    });
+    let mut examination = checker.finish();
+    let (mut next, mut bad_copies, mut lost) = (Some(0), 0, 0);
+    while let Some(first) = next {
+        let tally = store.tend_pages(first, PAGES_PER_PASS, &|_| false);
+        (next, bad_copies, lost) = (tally.next, bad_copies + tally.bad_copies, lost + tally.lost);
+    }
+    let counts = [
+        (bad_copies, "copies of metadata pages are damaged"),
+        (lost, "metadata pages have no good copy"),
+        (gaps, "stretches of the metadata table cannot be read; what they held is lost"),
+    ];
+    let faults = counts.into_iter().filter(|&(count, _)| count > 0).map(|(count, fault)| format!("{count} {fault}"));
+    examination.problems.splice(0..0, faults);
+    Examination { has_lost_pages: lost + gaps > 0, ..examination }
+}
+
+impl Examination {
+    /// Cures all the problems in one commit. If pages have been lost, all that can be read goes into a new database.
+    pub fn repair(self, store: &Store) -> Result<()> {
+        let Self { mut repairs, mut allocator, has_lost_pages, .. } = self;
+        store.begin_lineage()?;
+        let successor = has_lost_pages.then(|| store.successor()).transpose()?;
+        if has_lost_pages {
+            readable::visit_all(store, |key, value| {
+                repairs.items.entry(Key(key.to_vec())).or_insert_with(|| Some(value.to_vec()));
+            });
+        }
+        let store = successor.as_ref().unwrap_or(store);
+        store.commit(repairs, &mut |purpose, pages| allocator.allocate_metadata(purpose, pages))?;
+        store.update(|_| ())
+    }
 }
 
 impl Checker {
@@ -95,11 +137,13 @@ impl Checker {
         match item {
             Item::Counters(counters) => self.counters = Some(counters),
             Item::Orphan(ino) => self.namespace.add_orphan(ino),
-            Item::Unsettled(ino) => drop(self.unsettled.insert(ino)),
+            Item::Unsettled(ino) | Item::Damaged(ino) => self.listed_files.push((key, ino)),
+            Item::Survey(_) => {}
             Item::Used(_) | Item::Owner { .. } => self.space.add_stored(key, item),
             Item::Inode(ino, stored) => {
                 self.progress = Progress::default();
-                self.inodes.insert(ino, Checked { derived: Inode { blocks: 0, duration_ms: 0, ..stored.clone() }, stored });
+                self.inodes
+                    .insert(ino, Checked { derived: Inode { blocks: 0, duration_ms: 0, ..stored.clone() }, stored });
             }
             item => {
                 let ino = key.ino();
@@ -134,7 +178,7 @@ impl Checker {
                 require(stored.is_file() && range.start >= progress.unwritten_end, "a misplaced preallocation")?;
                 progress.unwritten_end = range.end;
                 derived.blocks += blocks_in(&range);
-                self.unwritten_blocks += blocks_in(&range);
+                self.unwritten_blocks += blocks_in(&range) * stored.copies(self.usual_copies);
             }
             Item::Times { index, starts, .. } => {
                 let follows = index.checked_mul(TIMES_PER_ITEM) == Some(progress.seconds);
@@ -148,25 +192,35 @@ impl Checker {
         Ok(())
     }
 
-    fn finish(self) -> (Findings, Allocator) {
-        let Self { mut findings, mut inodes, namespace, space, counters, unwritten_blocks, unsettled, .. } = self;
+    fn finish(self) -> Examination {
+        let Self { mut findings, mut inodes, namespace, space, counters, unwritten_blocks, listed_files, .. } = self;
         namespace.finish(&mut inodes, &mut findings);
         let allocator = space.finish(&mut findings);
-        for ino in unsettled.into_iter().filter(|ino| inodes.get(ino).is_none_or(|inode| !inode.stored.is_file())) {
-            findings.discard(Key::unsettled(ino), format!("inode {} is to be re-cut but is no file", ino.0));
+        for (key, ino) in listed_files {
+            if inodes.get(&ino).is_none_or(|inode| !inode.stored.is_file()) {
+                findings.discard(key, format!("inode {} is listed as a file but is none", ino.0));
+            }
         }
         let next_ino = Ino(inodes.last_key_value().map_or(0, |(ino, _)| ino.0.saturating_add(1)));
         let next_ino = counters.map_or(next_ino, |counters| counters.next_ino.max(next_ino));
-        findings.inodes = inodes.len() as u64;
-        let derived = Counters { next_ino, inodes: findings.inodes, unwritten_blocks };
+        let count = inodes.len() as u64;
+        let derived = Counters { next_ino, inodes: count, unwritten_blocks };
         if counters != Some(derived) {
             findings.correct(&Item::Counters(derived), format!("the counters are {counters:?}, not {derived:?}"));
         }
-        for (ino, Checked { stored, derived }) in inodes.into_iter().filter(|(_, inode)| inode.stored != inode.derived) {
-            let summary = |inode: &Inode| format!("{} links, {} bytes, {} blocks", inode.links, inode.size, inode.blocks);
-            let problem = format!("the record of inode {} ({}) should say {}", ino.0, summary(&stored), summary(&derived));
+        for (ino, Checked { stored, derived }) in inodes.into_iter().filter(|(_, inode)| inode.stored != inode.derived)
+        {
+            let summary =
+                |inode: &Inode| format!("{} links, {} bytes, {} blocks", inode.links, inode.size, inode.blocks);
+            let problem =
+                format!("the record of inode {} ({}) should say {}", ino.0, summary(&stored), summary(&derived));
+            if derived.is_file() && derived.blocks < stored.blocks {
+                findings
+                    .correct(&Item::Damaged(ino), format!("inode {} has lost data, which will read as zeros", ino.0));
+            }
             findings.correct(&Item::Inode(ino, derived), problem);
         }
-        (findings, allocator)
+        let Findings { problems, repairs } = findings;
+        Examination { problems, inodes: count, repairs, allocator, has_lost_pages: false }
     }
 }

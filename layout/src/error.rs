@@ -10,6 +10,8 @@ pub enum StoreError {
     Malformed(&'static str),
     #[error("no space is left for metadata")]
     Full,
+    #[error("every disk that the metadata was written to has failed")]
+    NoMirror,
     #[error("the metadata database failed: {0}")]
     Database(String),
 }

@@ -17,7 +17,7 @@ use crate::units::{Address, BLOCK, MIB, Run};
 
 pub const MAX_EXTENT_BYTES: u64 = 16 * MIB;
 pub const MAX_COPIES: usize = 2;
-const LARGE_CHUNK_BLOCKS: u64 = 16;
+pub(crate) const LARGE_CHUNK_BLOCKS: u64 = 16;
 /// Small writes tend to be read and overwritten in small pieces, so they get a checksum for every block.
 const MAX_BLOCKS_WITH_SMALL_CHUNKS: u64 = 64;
 const WHOLE_COPIES: u8 = 0;
@@ -87,6 +87,13 @@ impl Extent {
         let (skipped, chunk) = (self.skipped_bytes(), self.chunk_bytes());
         let start = ((range.start + skipped) / chunk * chunk).saturating_sub(skipped);
         start..((range.end + skipped).next_multiple_of(chunk) - skipped).min(self.span())
+    }
+
+    /// Two ranges of mapped bytes that share no chunk, unless there is only one chunk.
+    pub fn halves(&self) -> Option<[Range<u64>; 2]> {
+        let chunks = self.checksums.len() as u64;
+        let middle = (chunks / 2 * self.chunk_bytes()).saturating_sub(self.skipped_bytes());
+        (chunks > 1).then(|| [0..middle, middle..self.span()])
     }
 
     /// Checks one copy's stored blocks, and returns the ranges of mapped bytes that are damaged.

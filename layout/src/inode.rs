@@ -6,6 +6,7 @@ use zerocopy::little_endian::{I64, U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::error::{Result, StoreError};
+use crate::extent::MAX_COPIES;
 
 pub use rustix::fs::FileType;
 
@@ -143,6 +144,11 @@ impl Inode {
         FileType::from_raw_mode(self.mode)
     }
 
+    /// How many copies its data should have in a pool whose files have `usual`.
+    pub fn copies(&self, usual: u8) -> u64 {
+        self.settings.copies.unwrap_or(usual).into()
+    }
+
     pub fn is_directory(&self) -> bool {
         self.kind() == FileType::Directory
     }
@@ -213,6 +219,7 @@ impl Inode {
             },
         };
         let sound = inode.kind() != FileType::Unknown
+            && usize::from(record.copies) <= MAX_COPIES
             && inode.size.max(inode.blocks).max(inode.next_cookie) <= MAX_FILE_BYTES
             && record.nanoseconds.iter().all(|nanoseconds| nanoseconds.get() < 1_000_000_000);
         sound.then_some(inode).ok_or_else(malformed)

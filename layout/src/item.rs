@@ -24,8 +24,10 @@ pub enum Kind {
     Counters = 1,
     Orphan = 2,
     Unsettled = 3,
-    Used = 4,
-    Owner = 5,
+    Damaged = 4,
+    Survey = 5,
+    Used = 8,
+    Owner = 9,
     Inode = 16,
     Attribute = 17,
     Target = 18,
@@ -58,6 +60,14 @@ impl Key {
 
     pub fn unsettled(ino: Ino) -> Self {
         Self::new(POOL, Kind::Unsettled, &[ino.0])
+    }
+
+    pub fn damaged(ino: Ino) -> Self {
+        Self::new(POOL, Kind::Damaged, &[ino.0])
+    }
+
+    pub fn survey() -> Self {
+        Self::new(POOL, Kind::Survey, &[])
     }
 
     pub(crate) fn used(start: Address) -> Self {
@@ -129,7 +139,20 @@ pub struct Link {
 pub struct Counters {
     pub next_ino: Ino,
     pub inodes: u64,
+    /// Counts each copy.
     pub unwritten_blocks: u64,
+}
+
+/// A walk over all files that gives each the copies it should have, on disks that are staying.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Survey {
+    /// Read and check every copy too.
+    pub verify: bool,
+    /// Also move whatever is not on the disk whose turn it is.
+    pub rebalance: bool,
+    /// The first inode that is yet to be visited.
+    pub next_ino: u64,
+    pub done_blocks: u64,
 }
 
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -139,6 +162,9 @@ pub enum Item {
     Orphan(Ino),
     /// A file whose time map and layout must be checked.
     Unsettled(Ino),
+    /// A file that has been found to have lost data.
+    Damaged(Ino),
+    Survey(Survey),
     /// Blocks that hold file data. Adjoining runs are merged.
     Used(Run),
     /// The file that maps these blocks.
@@ -192,6 +218,10 @@ impl Item {
             }
             Self::Orphan(ino) => (Key::orphan(*ino), Vec::new()),
             Self::Unsettled(ino) => (Key::unsettled(*ino), Vec::new()),
+            Self::Damaged(ino) => (Key::damaged(*ino), Vec::new()),
+            Self::Survey(Survey { verify, rebalance, next_ino, done_blocks }) => {
+                (Key::survey(), words(&[u64::from(*verify) | u64::from(*rebalance) << 1, *next_ino, *done_blocks]))
+            }
             Self::Used(run) => (Key::used(run.start), words(&[run.blocks])),
             Self::Owner { run, ino, offset } => (Key::owner(run.start), words(&[run.blocks, ino.0, *offset])),
             Self::Inode(ino, inode) => (Key::inode(*ino), inode.encode()),
@@ -234,6 +264,11 @@ impl Item {
             Self::Orphan(Ino(number(0)?))
         } else if is(Kind::Unsettled) {
             Self::Unsettled(Ino(number(0)?))
+        } else if is(Kind::Damaged) {
+            Self::Damaged(Ino(number(0)?))
+        } else if is(Kind::Survey) {
+            let (verify, rebalance) = (word(0)? & 1 != 0, word(0)? & 2 != 0);
+            Self::Survey(Survey { verify, rebalance, next_ino: word(1)?, done_blocks: word(2)? })
         } else if is(Kind::Used) {
             Self::Used(run()?)
         } else if is(Kind::Owner) {
@@ -296,6 +331,8 @@ mod tests {
             Item::Counters(Counters { next_ino: ino, inodes: 5, unwritten_blocks: 6 }),
             Item::Orphan(ino),
             Item::Unsettled(ino),
+            Item::Damaged(ino),
+            Item::Survey(Survey { verify: false, rebalance: true, next_ino: 4, done_blocks: 8 }),
             Item::Used(run),
             Item::Owner { run, ino, offset: 8192 },
             Item::Inode(ino, Inode::new(0o100_644, 1, 2)),

@@ -27,6 +27,8 @@ pub(crate) struct Pointer {
 }
 
 impl Pointer {
+    const LOST: Self = Self { copies: [U64::MAX_VALUE; 2], checksum: U64::MAX_VALUE };
+
     pub(crate) fn new(copies: &[Address], page: &[u8]) -> Self {
         let copy = |index: usize| copies.get(index).map_or(0, |copy| copy.pack()).into();
         Self { copies: [copy(0), copy(1)], checksum: checksum::of_metadata(page).into() }
@@ -66,7 +68,8 @@ fn level_lengths(len_bytes: u64) -> Vec<usize> {
 }
 
 impl PageTable {
-    pub(crate) fn load(root: Root, read: impl Fn(Pointer) -> Result<Slice>) -> Result<Self> {
+    /// Under a page that cannot be read, every pointer is one that nothing matches.
+    pub(crate) fn load(root: Root, read: impl Fn(Pointer) -> Option<Slice>) -> Result<Self> {
         if root.len_bytes > MAX_METADATA_BYTES {
             return Err(StoreError::Malformed("length"));
         }
@@ -77,15 +80,35 @@ impl PageTable {
             let mut level = vec![Pointer::default(); len];
             for (index, parent) in parents.into_iter().filter(|(_, parent)| !parent.is_null()) {
                 let children = level[index * FANOUT..len.min((index + 1) * FANOUT)].as_mut_bytes();
-                children.copy_from_slice(&read(parent)?[..children.len()]);
+                match read(parent).filter(|_| parent != Pointer::LOST) {
+                    Some(page) => children.copy_from_slice(&page[..children.len()]),
+                    None => children.fill(0xFF),
+                }
             }
             levels.insert(0, level);
         }
         Ok(Self { levels, ..Self::default() })
     }
 
-    pub(crate) fn page(&self, index: usize) -> Pointer {
-        self.levels[0].get(index).copied().unwrap_or_default()
+    pub(crate) fn pointer(&self, level: usize, index: usize) -> Pointer {
+        self.levels.get(level).and_then(|pointers| pointers.get(index)).copied().unwrap_or_default()
+    }
+
+    /// The pointers of all levels, lowest first, from number `first` on, as (level, index, pointer).
+    pub(crate) fn pointers(&self, first: usize) -> impl Iterator<Item = (usize, usize, Pointer)> {
+        let mut skipped = first;
+        self.levels.iter().enumerate().flat_map(move |(number, level)| {
+            let start = skipped.min(level.len());
+            skipped -= start;
+            (start..level.len()).map(move |index| (number, index, level[index]))
+        })
+    }
+
+    /// Has the next checkpoint write a page of the table anew.
+    pub(crate) fn outdate(&mut self, level: usize, index: usize) {
+        if self.levels.get(level).is_some_and(|pointers| index < pointers.len()) {
+            self.changed.insert((level - 1, index * FANOUT));
+        }
     }
 
     pub(crate) fn top(&self) -> Pointer {
@@ -96,7 +119,7 @@ impl PageTable {
         self.levels.len()
     }
 
-    /// Every block that the table points to.
+    /// Every block that the table points to. Those of a lost pointer exist on no disk.
     pub(crate) fn blocks(&self) -> impl Iterator<Item = Address> {
         self.levels.iter().flatten().flat_map(|pointer| pointer.copies())
     }

@@ -3,7 +3,7 @@
 //! The database's writes only change memory. A checkpoint puts them in free blocks, so the disks hold the file exactly as
 //! it was after some commit, whatever a power cut tears, and the database never sees a failed write.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -13,14 +13,13 @@ use redb::{BackendError, StorageBackend};
 use crate::allocator::MetadataUse;
 use crate::buffer::{Buffer, Slice};
 use crate::error::{Result, StoreError};
+use crate::page_reader::PageReader;
 use crate::page_table::{MAX_METADATA_BYTES, PageTable, Pointer, Root};
-use crate::range_map::Span;
-use crate::units::{Address, BLOCK, Run};
-use crate::volume::Volume;
+use crate::units::{Address, BLOCK, DiskId};
+use crate::volume::{Volume, joined};
 
-/// Pages written together are mostly needed together, and reading this many costs little more than reading one.
-const WINDOW_BLOCKS: u64 = 64;
-const RECENT_WINDOWS: usize = 32;
+/// Bounds the memory of pages that wait to be healed, which in a read-only pool they do for ever.
+const MAX_HEALING_PAGES: usize = 4096;
 
 /// Chooses blocks for this many pages: one list for each mirror.
 pub type Allocate<'a> = dyn FnMut(MetadataUse, u64) -> Result<Vec<Vec<Address>>> + 'a;
@@ -29,81 +28,111 @@ pub type Allocate<'a> = dyn FnMut(MetadataUse, u64) -> Result<Vec<Vec<Address>>>
 pub(crate) struct Pages(Arc<Shared>);
 
 struct Shared {
-    reader: Reader,
+    reader: PageReader,
     file: Mutex<File>,
+    /// Held while the table has pointers to pages that are not yet written.
+    checkpointing: Mutex<()>,
 }
 
 struct File {
     len_bytes: u64,
     table: PageTable,
     unwritten: BTreeMap<usize, Slice>,
-}
-
-struct Reader {
-    volume: Arc<dyn Volume>,
-    /// Never invalidated: an outdated page fails its checksum and is read again.
-    recent: Mutex<VecDeque<(Address, Slice)>>,
-}
-
-impl Reader {
-    fn page(&self, pointer: Pointer) -> io::Result<Slice> {
-        let window_of = |copy: Address| Address { block: copy.block / WINDOW_BLOCKS * WINDOW_BLOCKS, ..copy };
-        let verified = |start: Address, blocks: &Slice, copy: Address| {
-            let at = (copy.block - start.block) * BLOCK;
-            Some(blocks.part(at..at + BLOCK)).filter(|page| pointer.matches(page))
-        };
-        for copy in pointer.copies() {
-            let recent = self.recent.lock().iter().find(|(start, _)| *start == window_of(copy)).cloned();
-            if let Some(page) = recent.and_then(|(start, window)| verified(start, &window, copy)) {
-                return Ok(page);
-            }
-        }
-        for copy in pointer.copies() {
-            let start = window_of(copy);
-            let page = match self.volume.read(Run { start, blocks: WINDOW_BLOCKS }).map(Slice::from) {
-                Ok(window) => {
-                    let mut recent = self.recent.lock();
-                    recent.truncate(RECENT_WINDOWS - 1);
-                    recent.push_front((start, window.clone()));
-                    verified(start, &window, copy)
-                }
-                // The bad sector may be a neighbour's.
-                Err(_) => {
-                    let block = self.volume.read(Run { start: copy, blocks: 1 }).ok();
-                    block.and_then(|block| verified(copy, &block.into(), copy))
-                }
-            };
-            match page {
-                Some(page) => return Ok(page),
-                None => tracing::warn!("the metadata at byte {} of disk {} is damaged", copy.offset(), copy.disk),
-            }
-        }
-        Err(io::Error::other("every copy of a metadata page is damaged or unreadable"))
-    }
+    /// Pages, by level and index, that need new copies; good only while the pointer is still the same.
+    to_rewrite: BTreeMap<(usize, usize), (Pointer, Slice)>,
 }
 
 /// What a checkpoint needs written before its root may be, and what it frees afterwards.
 pub(crate) struct Checkpoint {
     pub(crate) root: Root,
     pub(crate) superseded: Vec<Address>,
+    /// Each set of disks that some page was written to. One of each must be flushed.
+    pub(crate) mirrors: BTreeSet<Vec<DiskId>>,
+}
+
+/// What a pass over some of the pages found.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PageTally {
+    /// Where the next pass starts, if there are more pages.
+    pub next: Option<usize>,
+    pub bad_copies: u64,
+    /// Pages with no good copy.
+    pub lost: u64,
+}
+
+/// Fails unless each set of mirrors still has a disk that works.
+pub(crate) fn require_mirrors(volume: &dyn Volume, sets: &BTreeSet<Vec<DiskId>>) -> Result<()> {
+    let survives = |set: &Vec<DiskId>| set.iter().any(|&disk| volume.is_online(disk));
+    if sets.iter().all(survives) { Ok(()) } else { Err(StoreError::NoMirror) }
+}
+
+impl File {
+    /// Adds the pages that need new copies to those to be written, and returns the height of the table.
+    fn begin_checkpoint(&mut self) -> usize {
+        for ((level, index), (pointer, page)) in std::mem::take(&mut self.to_rewrite) {
+            if level > 0 {
+                self.table.outdate(level, index);
+            } else if self.table.pointer(0, index) == pointer {
+                self.unwritten.entry(index).or_insert(page);
+            }
+        }
+        self.table.height()
+    }
 }
 
 impl Pages {
     pub(crate) fn open(volume: Arc<dyn Volume>, root: Root) -> Result<Self> {
-        let reader = Reader { volume, recent: Mutex::default() };
-        let table = PageTable::load(root, |pointer| Ok(reader.page(pointer)?))?;
-        let file = File { len_bytes: root.len_bytes, table, unwritten: BTreeMap::new() };
-        Ok(Self(Arc::new(Shared { reader, file: Mutex::new(file) })))
+        let reader = PageReader::new(volume);
+        let table = PageTable::load(root, |pointer| reader.read(pointer, false).page)?;
+        let file = File { len_bytes: root.len_bytes, table, unwritten: BTreeMap::new(), to_rewrite: BTreeMap::new() };
+        Ok(Self(Arc::new(Shared { reader, file: Mutex::new(file), checkpointing: Mutex::default() })))
     }
 
     pub(crate) fn blocks(&self) -> Vec<Address> {
         self.0.file.lock().table.blocks().collect()
     }
 
+    pub(crate) fn has_pages_to_rewrite(&self) -> bool {
+        !self.0.file.lock().to_rewrite.is_empty()
+    }
+
+    /// Verifies every copy of `count` pages, and has those that are damaged or `misplaced` written by the next checkpoint.
+    pub(crate) fn tend(&self, first: usize, count: usize, misplaced: &dyn Fn(&[DiskId]) -> bool) -> PageTally {
+        let pointers: Vec<_> = {
+            let _no_checkpoint = self.0.checkpointing.lock();
+            self.0.file.lock().table.pointers(first).take(count).collect()
+        };
+        let mut tally = PageTally { next: (pointers.len() == count).then_some(first + count), ..PageTally::default() };
+        let mut pointers: Vec<_> = pointers.into_iter().filter(|(.., pointer)| !pointer.is_null()).collect();
+        pointers.sort_by_key(|(.., pointer)| pointer.copies().next());
+        self.0.reader.forget();
+        for (level, index, pointer) in pointers {
+            let reading = self.0.reader.read(pointer, true);
+            let mut file = self.0.file.lock();
+            // A page that has been replaced meanwhile may have been overwritten.
+            if file.table.pointer(level, index) != pointer {
+                continue;
+            }
+            tally.bad_copies += reading.bad_copies;
+            let disks: Vec<DiskId> = pointer.copies().map(|copy| copy.disk).collect();
+            match reading.page {
+                None if level == 0 => tally.lost += 1,
+                // The table is in memory, so its own pages can always be written again.
+                None => file.table.outdate(level, index),
+                Some(page) if reading.bad_copies > 0 || misplaced(&disks) => {
+                    file.to_rewrite.insert((level, index), (pointer, Buffer::copy_of(&page).into()));
+                }
+                Some(_) => {}
+            }
+        }
+        tally
+    }
+
     /// Writes, without flushing, every page that changed. The database must not be written to meanwhile.
     pub(crate) fn checkpoint(&self, allocate: &mut Allocate<'_>) -> Result<Checkpoint> {
-        let mut writes = Vec::new();
-        let height = self.0.file.lock().table.height();
+        let _checkpointing = self.0.checkpointing.lock();
+        let (mut writes, mut mirror_sets) = (Vec::new(), BTreeSet::new());
+        let height = self.0.file.lock().begin_checkpoint();
         for level in 0..height {
             let (purpose, pages) = match (level, &mut *self.0.file.lock()) {
                 (0, file) => (MetadataUse::Pages, file.unwritten.clone().into_iter().collect()),
@@ -113,18 +142,21 @@ impl Pages {
             let mut pointers = Vec::new();
             for (number, (index, page)) in pages.into_iter().enumerate() {
                 let copies: Vec<Address> = mirrors.iter().map(|blocks| blocks[number]).collect();
+                mirror_sets.insert(copies.iter().map(|copy| copy.disk).collect());
                 pointers.push((index, Pointer::new(&copies, &page)));
                 writes.extend(copies.into_iter().map(|copy| (copy, page.clone())));
             }
             let table = &mut self.0.file.lock().table;
             pointers.into_iter().for_each(|(index, pointer)| table.set(level, index, pointer));
         }
-        self.0.reader.volume.write(writes)?;
+        let volume = &self.0.reader.volume;
+        volume.write(joined(writes));
+        require_mirrors(&**volume, &mirror_sets)?;
         // Only now can readers follow the new pointers.
         let mut file = self.0.file.lock();
         file.unwritten.clear();
         let root = Root { len_bytes: file.len_bytes, pointer: file.table.top() };
-        Ok(Checkpoint { root, superseded: file.table.finish_checkpoint() })
+        Ok(Checkpoint { root, superseded: file.table.finish_checkpoint(), mirrors: mirror_sets })
     }
 
     fn page(&self, index: usize) -> io::Result<Slice> {
@@ -132,9 +164,19 @@ impl Pages {
         if let Some(page) = file.unwritten.get(&index) {
             return Ok(page.clone());
         }
-        let pointer = file.table.page(index);
+        let pointer = file.table.pointer(0, index);
         drop(file);
-        if pointer.is_null() { Ok(Buffer::copy_of(&[0]).into()) } else { self.0.reader.page(pointer) }
+        if pointer.is_null() {
+            return Ok(Buffer::copy_of(&[0]).into());
+        }
+        let reading = self.0.reader.read(pointer, false);
+        let page =
+            reading.page.ok_or_else(|| io::Error::other("every copy of a metadata page is damaged or missing"))?;
+        let mut file = self.0.file.lock();
+        if reading.bad_copies > 0 && file.to_rewrite.len() < MAX_HEALING_PAGES {
+            file.to_rewrite.insert((0, index), (pointer, Buffer::copy_of(&page).into()));
+        }
+        Ok(page)
     }
 
     /// Splits a byte range into (page, offset in the page, range in the caller's buffer).

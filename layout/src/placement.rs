@@ -1,10 +1,9 @@
-//! How a file is cut into units, and which disk each unit belongs on.
+//! How a file is cut into units, and whose turn each unit is.
 
 use std::ops::Range;
 
-use crate::allocator::Tenant;
 use crate::inode::Stripe;
-use crate::units::{BLOCK, DiskId, Ino, MIB, block_floor};
+use crate::units::{BLOCK, Ino, MIB, block_floor};
 
 /// A smaller file stays on one disk, with its directory's other small files: a second seek would cost more than it saves.
 pub const SMALL_FILE_BYTES: u64 = 4 * MIB;
@@ -27,7 +26,6 @@ pub enum Cutting<'a> {
 #[derive(Debug, Eq, PartialEq)]
 pub struct Unit {
     pub range: Range<u64>,
-    pub disk: DiskId,
     /// Counts the disks' turns, from a start that varies by file.
     pub turn: u64,
 }
@@ -36,7 +34,6 @@ pub struct Plan<'a> {
     pub ino: Ino,
     pub cutting: Cutting<'a>,
     pub stripe: Option<Stripe>,
-    pub disks: Vec<DiskId>,
 }
 
 /// Where the fragment for a second that starts at `offset` is cut.
@@ -52,8 +49,8 @@ pub fn fragment_at(starts: &[u64], offset: u64) -> (usize, Range<u64>) {
 }
 
 impl Plan<'_> {
-    pub fn tenant(&self) -> Tenant {
-        if matches!(self.cutting, Cutting::Small { .. }) { Tenant::SmallFiles } else { Tenant::File(self.ino) }
+    pub fn is_small(&self) -> bool {
+        matches!(self.cutting, Cutting::Small { .. })
     }
 
     pub fn unit_at(&self, offset: u64) -> Unit {
@@ -79,7 +76,7 @@ impl Plan<'_> {
             Some(Stripe::Fragments(count)) => first + number / u64::from(count),
             Some(Stripe::OneDisk) => first,
         };
-        Unit { range, disk: self.disks[(turn % self.disks.len() as u64) as usize], turn }
+        Unit { range, turn }
     }
 }
 
@@ -88,7 +85,7 @@ mod tests {
     use super::*;
 
     fn plan(cutting: Cutting<'_>, stripe: Option<Stripe>) -> Plan<'_> {
-        Plan { ino: Ino(7), cutting, stripe, disks: (0..3).map(DiskId).collect() }
+        Plan { ino: Ino(7), cutting, stripe }
     }
 
     #[test]
@@ -97,7 +94,7 @@ mod tests {
         let steps = |stripe| {
             let units = [0, 8192, 12_288, 28_672, 49_152].map(|at| plan(Cutting::Seconds(&starts), stripe).unit_at(at));
             assert!(units.windows(2).all(|pair| pair[0].range.end == pair[1].range.start));
-            units.each_ref().map(|unit| (unit.disk.0 + 3 - units[0].disk.0) % 3)
+            units.each_ref().map(|unit| (unit.turn - units[0].turn) % 3)
         };
         assert_eq!(steps(None), [0, 1, 2, 0, 1]);
         assert_eq!(steps(Some(Stripe::Fragments(2))), [0, 0, 1, 1, 2]);

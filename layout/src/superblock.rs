@@ -13,6 +13,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 use crate::buffer::Buffer;
 use crate::calibration::{CURVE_POINTS, Calibration};
 use crate::checksum;
+use crate::extent::MAX_COPIES;
 use crate::page_table::{Pointer, Root};
 use crate::units::{BLOCK, DiskId, MIB};
 
@@ -25,19 +26,49 @@ const DATABASE_VERSION: u16 = 5;
 const AREA_BLOCKS: u64 = MIB / BLOCK;
 const ROLE_DATA: u8 = 1;
 const ROLE_METADATA: u8 = 2;
-const STATE_ACTIVE: u8 = 1;
+/// A member's place in the pool.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Standing {
+    Active = 1,
+    /// Being emptied, to be removed.
+    Draining = 2,
+    /// Removed. Nothing refers to its number, which a later disk may take.
+    Retired = 3,
+}
 
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Member {
     pub uuid: Uuid,
     pub blocks: u64,
+    pub standing: Standing,
+    /// Orders the disks, for users and for taking turns. A replacement takes over its predecessor's.
+    pub position: u32,
     pub holds_data: bool,
+    /// Whether it is one of the two disks that metadata goes to while they work.
     pub holds_metadata: bool,
+    /// The pool has been written without it, so some data may lack a copy.
+    pub behind: bool,
     /// The last generation known to be durable on this disk. A disk that shows an older one is an outdated copy.
     pub stamped: u64,
+    /// The last writable mount that it was part of.
+    pub lineage: u64,
 }
 
 impl Member {
+    pub fn new(blocks: u64, position: u32) -> Self {
+        Self {
+            uuid: Uuid::new_v4(),
+            blocks,
+            standing: Standing::Active,
+            position,
+            holds_data: true,
+            holds_metadata: false,
+            behind: false,
+            stamped: 0,
+            lineage: 0,
+        }
+    }
+
     fn middle(blocks: u64) -> u64 {
         blocks / 2 / AREA_BLOCKS * AREA_BLOCKS
     }
@@ -46,6 +77,13 @@ impl Member {
     pub fn usable(&self) -> [Range<u64>; 2] {
         let middle = Self::middle(self.blocks);
         [AREA_BLOCKS..middle, middle + AREA_BLOCKS..self.blocks - AREA_BLOCKS]
+    }
+
+    /// Every place where a disk of this size has a superblock.
+    pub fn slots(blocks: u64) -> impl Iterator<Item = u64> {
+        [Self::commit_slots(blocks, false), Self::commit_slots(blocks, true), Self::anchor_slots(blocks)]
+            .into_iter()
+            .flatten()
     }
 
     pub(crate) fn anchor_slots(blocks: u64) -> [u64; 2] {
@@ -63,7 +101,7 @@ impl Member {
 pub struct Pool {
     pub uuid: Uuid,
     pub generation: u64,
-    /// Drawn anew by every writable mount, so that two copies of a pool that were mounted apart can be told apart.
+    /// Drawn anew by every writable mount, so that parts of a pool that were written apart can be recognised.
     pub lineage: u64,
     /// How many copies of its data a file has unless it says otherwise.
     pub copies: u8,
@@ -73,11 +111,40 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(members: Vec<Member>, copies: u8) -> Self {
-        Self { uuid: Uuid::new_v4(), generation: 0, lineage: 0, copies, members, root: Root::default() }
+        let mut pool = Self { uuid: Uuid::new_v4(), generation: 0, lineage: 0, copies, members, root: Root::default() };
+        pool.assign_mirrors();
+        pool
     }
 
+    /// The members that have not been removed, in the order of their positions. Users number them in this order.
     pub fn disks(&self) -> impl Iterator<Item = (DiskId, &Member)> {
-        (0..).map(DiskId).zip(&self.members)
+        let members = (0..).map(DiskId).zip(&self.members);
+        let mut disks: Vec<_> = members.filter(|(_, member)| member.standing != Standing::Retired).collect();
+        disks.sort_by_key(|(_, member)| member.position);
+        disks.into_iter()
+    }
+
+    /// What users call a disk.
+    pub fn number_of(&self, disk: DiskId) -> usize {
+        self.disks().take_while(|(other, _)| *other != disk).count()
+    }
+
+    /// Enters a disk after all others. `None` if there is no room for it.
+    pub fn add(&mut self, blocks: u64) -> Option<DiskId> {
+        let member = Member::new(blocks, self.disks().last().map_or(0, |(_, last)| last.position + 1));
+        let vacant = self.members.iter().position(|member| member.standing == Standing::Retired);
+        let index = vacant.or(Some(self.members.len()).filter(|&len| len < MAX_DISKS))?;
+        self.members.splice(index..self.members.len().min(index + 1), [member]);
+        Some(DiskId(index as u16))
+    }
+
+    /// Sees to it that two active disks, or the only one, hold metadata. The largest fill last, so they are chosen.
+    pub fn assign_mirrors(&mut self) {
+        let mut members: Vec<&mut Member> = self.members.iter_mut().collect();
+        members.sort_by_key(|member| (member.standing as u8, !member.holds_metadata, std::cmp::Reverse(member.blocks)));
+        for (rank, member) in members.into_iter().enumerate() {
+            member.holds_metadata = rank < 2 && member.standing == Standing::Active;
+        }
     }
 }
 
@@ -102,9 +169,12 @@ struct MemberRecord {
     uuid: [u8; 16],
     blocks: U64,
     stamped: U64,
-    state: u8,
+    lineage: U64,
+    position: U32,
+    standing: u8,
     roles: u8,
-    reserved: [u8; 14],
+    behind: u8,
+    reserved: u8,
 }
 
 #[derive(FromBytes, Immutable, IntoBytes, KnownLayout)]
@@ -166,9 +236,12 @@ impl Superblock {
                 uuid: member.uuid.into_bytes(),
                 blocks: member.blocks.into(),
                 stamped: member.stamped.into(),
-                state: STATE_ACTIVE,
+                lineage: member.lineage.into(),
+                position: member.position.into(),
+                standing: member.standing as u8,
+                behind: member.behind.into(),
                 roles: (u8::from(member.holds_data) * ROLE_DATA) | (u8::from(member.holds_metadata) * ROLE_METADATA),
-                reserved: [0; 14],
+                reserved: 0,
             };
         }
         record.checksum = checksum::of_metadata(&record.as_bytes()[CHECKSUMMED]).into();
@@ -185,16 +258,22 @@ impl Superblock {
         if record.version.get() > FORMAT_VERSION
             || record.database_version.get() != DATABASE_VERSION
             || record.required_features.get() != 0
-            || members.iter().any(|member| member.state != STATE_ACTIVE)
         {
             return Err(Unusable::Newer);
         }
-        let members = members.iter().map(|member| Member {
-            uuid: Uuid::from_bytes(member.uuid),
-            blocks: member.blocks.get(),
-            holds_data: member.roles & ROLE_DATA != 0,
-            holds_metadata: member.roles & ROLE_METADATA != 0,
-            stamped: member.stamped.get(),
+        let members = members.iter().map(|member| {
+            let standings = [Standing::Active, Standing::Draining, Standing::Retired];
+            Some(Member {
+                uuid: Uuid::from_bytes(member.uuid),
+                blocks: member.blocks.get(),
+                standing: standings.into_iter().find(|&standing| standing as u8 == member.standing)?,
+                position: member.position.get(),
+                holds_data: member.roles & ROLE_DATA != 0,
+                holds_metadata: member.roles & ROLE_METADATA != 0,
+                behind: member.behind != 0,
+                stamped: member.stamped.get(),
+                lineage: member.lineage.get(),
+            })
         });
         let superblock = Self {
             pool: Pool {
@@ -202,7 +281,7 @@ impl Superblock {
                 generation: record.generation.get(),
                 lineage: record.lineage.get(),
                 copies: record.copies,
-                members: members.collect(),
+                members: members.collect::<Option<_>>().ok_or(Unusable::Damaged)?,
                 root: Root { len_bytes: record.metadata_bytes.get(), pointer: record.root },
             },
             disk: DiskId(record.disk.get()),
@@ -217,15 +296,14 @@ impl Superblock {
     }
 
     fn is_sound(&self) -> bool {
-        let (members, calibration) = (&self.pool.members, &self.calibration);
-        let mut times = calibration.seek_s.iter().chain([&calibration.rotation_s, &calibration.overhead_s]);
+        let members = &self.pool.members;
         self.disk.index() < members.len()
             && self.pool.generation < 1 << 62
             && members.iter().all(|member| (MIN_DISK_BYTES / BLOCK..1 << 44).contains(&member.blocks))
-            && members.iter().any(|member| member.holds_data)
-            && members.iter().any(|member| member.holds_metadata)
-            && times.all(|time| (0.0..60.0).contains(time))
-            && calibration.bytes_per_s.iter().all(|rate| (1.0..1e15).contains(rate))
+            && members.iter().all(|member| member.position < u32::MAX)
+            && members.iter().any(|member| member.holds_data && member.standing == Standing::Active)
+            && (1..=MAX_COPIES).contains(&self.pool.copies.into())
+            && self.calibration.is_sound()
     }
 }
 
@@ -234,14 +312,7 @@ pub(crate) mod tests {
     use super::*;
 
     pub(crate) fn pool(disks: usize) -> Pool {
-        let member = |index| Member {
-            uuid: Uuid::new_v4(),
-            blocks: MIN_DISK_BYTES / BLOCK,
-            holds_data: true,
-            holds_metadata: index < 2,
-            stamped: 0,
-        };
-        Pool::new((0..disks).map(member).collect(), 1)
+        Pool::new((0..disks).map(|index| Member::new(MIN_DISK_BYTES / BLOCK, index as u32)).collect(), 1)
     }
 
     #[test]

@@ -104,4 +104,3 @@ pub(crate) fn merged(runs: &[Run]) -> Vec<Run> {
     });
     runs
 }
-

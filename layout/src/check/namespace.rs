@@ -43,8 +43,12 @@ impl Namespace {
             for (&link, &(ino, kind)) in self.entries.range(all) {
                 let is_directory = kind == FileType::Directory;
                 let inode = inodes.get_mut(&ino).map(|inode| &mut inode.derived);
-                let Some(inode) = inode.filter(|inode| inode.kind() == kind && !(is_directory && inode.links > 0)) else {
-                    findings.discard(Key::entry(link), format!("directory {} has a bad entry for inode {}", directory.0, ino.0));
+                let Some(inode) = inode.filter(|inode| inode.kind() == kind && !(is_directory && inode.links > 0))
+                else {
+                    findings.discard(
+                        Key::entry(link),
+                        format!("directory {} has a bad entry for inode {}", directory.0, ino.0),
+                    );
                     continue;
                 };
                 inode.links += if is_directory { 2 } else { 1 };
@@ -68,7 +72,8 @@ impl Namespace {
 
         // The tops of lost trees go first, so that what is under them keeps its names.
         let listed: HashSet<Ino> = self.entries.values().map(|&(ino, _)| ino).collect();
-        let mut lost: Vec<Ino> = inodes.iter().filter(|(_, inode)| inode.derived.links == 0).map(|(&ino, _)| ino).collect();
+        let mut lost: Vec<Ino> =
+            inodes.iter().filter(|(_, inode)| inode.derived.links == 0).map(|(&ino, _)| ino).collect();
         lost.sort_by_key(|ino| listed.contains(ino));
         for ino in lost {
             if inodes[&ino].derived.links == 0 && !(inodes[&ino].stored.links == 0 && self.orphans.remove(&ino)) {
@@ -93,6 +98,7 @@ impl Namespace {
         let problem = format!("inode {} is in no directory; repairing names it /{name}", ino.0);
         findings.correct(&Item::Entry { link, ino, kind, name: name.into_bytes() }, problem);
         findings.repairs.put(&Item::Parent(ino, link));
+        self.parents.remove(&(ino, link));
         inodes.entry(ino).and_modify(|inode| inode.derived.links = if kind == FileType::Directory { 2 } else { 1 });
         self.walk(ino, inodes, findings);
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Findings;
 use crate::allocator::Allocator;
-use crate::extent::Extent;
+use crate::extent::{Extent, LARGE_CHUNK_BLOCKS};
 use crate::item::{Item, Key};
 use crate::range_map::RangeMap;
 use crate::superblock::Pool;
@@ -43,11 +43,13 @@ impl Space {
         let first = offset.checked_sub(extent.skipped_bytes()).ok_or("an extent that starts before it")? / BLOCK;
         let chunk_blocks = extent.chunk_bytes() / BLOCK;
         let (owner, shareable) = &mut self.shareable;
-        shareable.retain(|&(file_block, _)| *owner == ino && file_block >= first);
+        shareable.retain(|&(file_block, _)| *owner == ino && file_block + LARGE_CHUNK_BLOCKS > offset / BLOCK);
         let mut claimed = Vec::new();
         for run in extent.stored() {
             let mut shared = RangeMap::default();
-            for index in (0..run.blocks.min(chunk_blocks)).filter(|&index| shareable.contains(&(first + index, run.start.plus(index)))) {
+            for index in (0..run.blocks.min(chunk_blocks))
+                .filter(|&index| shareable.contains(&(first + index, run.start.plus(index))))
+            {
                 shared.insert(run.start.block + index, 1);
             }
             for own in shared.gaps(run.range()).into_iter().map(|gap| Run::new(run.start.disk, gap)) {
@@ -60,7 +62,10 @@ impl Space {
         }
         *owner = ino;
         for run in extent.stored() {
-            shareable.extend((run.blocks.saturating_sub(chunk_blocks)..run.blocks).map(|index| (first + index, run.start.plus(index))));
+            shareable.extend(
+                (run.blocks.saturating_sub(chunk_blocks)..run.blocks)
+                    .map(|index| (first + index, run.start.plus(index))),
+            );
         }
         self.used.extend(claimed);
         extent.mapped().for_each(|run| self.expect(Item::Owner { run, ino, offset }));

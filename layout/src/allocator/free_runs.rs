@@ -7,7 +7,7 @@ use std::ops::Range;
 const SEARCH_LIMIT: usize = 512;
 
 #[derive(Default)]
-pub(crate) struct FreeRuns {
+pub(super) struct FreeRuns {
     ends_by_start: BTreeMap<u64, u64>,
     /// As (length, start).
     by_length: BTreeSet<(u64, u64)>,
@@ -26,11 +26,11 @@ impl FreeRuns {
         self.by_length.remove(&(run.end - run.start, run.start));
     }
 
-    pub(crate) fn containing(&self, block: u64) -> Option<Range<u64>> {
+    pub(super) fn containing(&self, block: u64) -> Option<Range<u64>> {
         self.ends_by_start.range(..=block).next_back().map(|(&start, &end)| start..end).filter(|run| block < run.end)
     }
 
-    pub(crate) fn give(&mut self, mut run: Range<u64>) {
+    pub(super) fn give(&mut self, mut run: Range<u64>) {
         if run.is_empty() {
             return;
         }
@@ -42,7 +42,7 @@ impl FreeRuns {
     }
 
     /// Takes `run` if all of it is free.
-    pub(crate) fn take(&mut self, run: Range<u64>) -> bool {
+    pub(super) fn take(&mut self, run: Range<u64>) -> bool {
         let Some(whole) = self.containing(run.start).filter(|whole| run.end <= whole.end) else { return false };
         self.forget(&whole);
         self.add(whole.start..run.start);
@@ -51,13 +51,13 @@ impl FreeRuns {
     }
 
     /// A run of at least `blocks`, preferably the first that starts at or after `goal`.
-    pub(crate) fn find(&self, goal: u64, blocks: u64) -> Option<Range<u64>> {
+    pub(super) fn find(&self, goal: u64, blocks: u64) -> Option<Range<u64>> {
         let &(length, start) = self.by_length.range((blocks, 0)..).next()?;
         let mut onward = self.ends_by_start.range(goal..).take(SEARCH_LIMIT).map(|(&start, &end)| start..end);
         Some(onward.find(|run| run.end - run.start >= blocks).unwrap_or(start..start + length))
     }
 
-    pub(crate) fn longest(&self) -> Option<Range<u64>> {
+    pub(super) fn longest(&self) -> Option<Range<u64>> {
         self.by_length.last().map(|&(length, start)| start..start + length)
     }
 }

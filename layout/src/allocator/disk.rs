@@ -1,0 +1,151 @@
+//! The space of one disk.
+//!
+//! Each tenant allocates from a window of its own, so files written at the same time do not interleave. Windows exist only
+//! in memory and still count as free: they are given up when space runs short. Large files fill a disk from its fast outer
+//! edge; metadata and small files start at mid-stroke, where the arm is never far away.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use super::free_runs::FreeRuns;
+use super::{MetadataUse, Tenant};
+use crate::superblock::{Member, Standing};
+use crate::units::{BLOCK, MIB};
+
+pub(super) const MIB_BLOCKS: u64 = MIB / BLOCK;
+
+pub(super) struct Disk {
+    pub member: Member,
+    pub online: bool,
+    free: FreeRuns,
+    windows: HashMap<Tenant, Range<u64>>,
+    /// With the windows.
+    pub free_blocks: u64,
+    pub metadata_blocks: u64,
+    /// Kept for metadata to grow into, so that the free space reported is what data can really use.
+    metadata_allowance: u64,
+}
+
+impl Disk {
+    pub fn new(member: &Member) -> Self {
+        let (free, windows) = Default::default();
+        let mut disk = Self {
+            member: member.clone(),
+            online: true,
+            free,
+            windows,
+            free_blocks: 0,
+            metadata_blocks: 0,
+            metadata_allowance: 0,
+        };
+        member.usable().into_iter().for_each(|half| disk.release(half));
+        disk
+    }
+
+    pub fn update(&mut self, member: &Member, pool_blocks: u64) {
+        self.member = member.clone();
+        let allowance = (pool_blocks / 256).clamp(2 * MIB_BLOCKS, member.blocks / 8);
+        self.metadata_allowance = if member.holds_metadata { allowance } else { 0 };
+    }
+
+    fn usable_blocks(&self) -> u64 {
+        self.member.usable().iter().map(|half| half.end - half.start).sum()
+    }
+
+    pub fn used_blocks(&self) -> u64 {
+        self.usable_blocks() - self.free_blocks
+    }
+
+    /// Always kept from file data, so that a full pool can still commit and delete, whichever disks are left to do it.
+    pub fn working_reserve(&self) -> u64 {
+        (self.member.blocks / 128).clamp(8 * MIB_BLOCKS, 1024 * MIB_BLOCKS)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.online && self.member.standing == Standing::Active
+    }
+
+    pub fn takes_data(&self) -> bool {
+        self.is_writable() && self.member.holds_data
+    }
+
+    pub fn room_for_data(&self) -> u64 {
+        let reserve = self.working_reserve() + self.metadata_allowance.saturating_sub(self.metadata_blocks);
+        if self.takes_data() { self.free_blocks.saturating_sub(reserve) } else { 0 }
+    }
+
+    /// The room for data if it were empty.
+    pub fn capacity(&self) -> u64 {
+        if self.takes_data() { self.usable_blocks() - self.working_reserve() - self.metadata_allowance } else { 0 }
+    }
+
+    /// The part of the disk from its first used block to its last.
+    pub fn occupied(&self) -> Range<u64> {
+        let [outer, inner] = self.member.usable();
+        let start = self.free.containing(outer.start).map_or(outer.start, |free| free.end);
+        start..self.free.containing(inner.end - 1).map_or(inner.end, |free| free.start)
+    }
+
+    /// Marks blocks as used, unless some of them are not free.
+    pub fn mark(&mut self, blocks: Range<u64>) -> bool {
+        let taken = self.free.take(blocks.clone());
+        self.free_blocks -= if taken { blocks.end - blocks.start } else { 0 };
+        taken
+    }
+
+    pub fn release(&mut self, blocks: Range<u64>) {
+        self.free_blocks += blocks.end - blocks.start;
+        self.free.give(blocks);
+    }
+
+    pub fn close_window(&mut self, tenant: Tenant) {
+        self.free.give(self.windows.remove(&tenant).unwrap_or_default());
+    }
+
+    /// How long a new window should be, and the shortest gap worth starting one in.
+    fn window_blocks(&self, tenant: Tenant) -> (u64, u64) {
+        let (longest, shortest) = match tenant {
+            Tenant::File(..) => (256 * MIB_BLOCKS, 32 * MIB_BLOCKS),
+            Tenant::SmallFiles => (128 * MIB_BLOCKS, MIB_BLOCKS),
+            Tenant::Metadata(MetadataUse::Pages) => (32 * MIB_BLOCKS, MIB_BLOCKS / 4),
+            Tenant::Metadata(MetadataUse::Table) => (4 * MIB_BLOCKS, MIB_BLOCKS / 4),
+        };
+        let wanted = longest.min(self.free_blocks / 16);
+        (wanted, shortest.min(wanted))
+    }
+
+    /// Takes `blocks` adjoining blocks, or as many as adjoin anywhere.
+    pub fn allocate(&mut self, tenant: Tenant, blocks: u64, after: Option<u64>) -> Option<Range<u64>> {
+        let mut window = self.windows.remove(&tenant).unwrap_or_default();
+        if window.end - window.start < blocks {
+            let after = if window.end > 0 { Some(window.start) } else { after };
+            self.free.give(window);
+            window = self.open_window(tenant, blocks, after)?;
+        }
+        let taken = window.start..window.end.min(window.start + blocks);
+        self.windows.insert(tenant, taken.end..window.end);
+        self.free_blocks -= taken.end - taken.start;
+        Some(taken)
+    }
+
+    fn open_window(&mut self, tenant: Tenant, blocks: u64, after: Option<u64>) -> Option<Range<u64>> {
+        let (wanted, shortest) = self.window_blocks(tenant);
+        let is_file = matches!(tenant, Tenant::File(..));
+        // Metadata frees what it leaves behind, so it goes back to mid-stroke instead of creeping on.
+        let after = after.filter(|_| !matches!(tenant, Tenant::Metadata(_)));
+        let goal = if is_file { 0 } else { self.member.usable()[1].start };
+        let in_place = after.and_then(|block| self.free.containing(block).map(|run| block..run.end));
+        let mut gap = in_place
+            .filter(|run| run.end - run.start >= blocks)
+            .or_else(|| self.free.find(goal, shortest.max(blocks)))
+            .or_else(|| self.free.find(goal, blocks));
+        if gap.is_none() {
+            self.windows.drain().for_each(|(_, window)| self.free.give(window));
+            gap = self.free.find(goal, blocks).or_else(|| self.free.longest());
+        }
+        let gap = gap?;
+        let window = gap.start..gap.end.min(gap.start + wanted.max(blocks));
+        self.free.take(window.clone());
+        Some(window)
+    }
+}
