@@ -27,14 +27,26 @@ pub(crate) struct Ledger {
     pub durable: u64,
     wanted: u64,
     opened_s: f64,
+    /// Files whose write jobs, up to the given one, must be in the open commit.
+    awaited_jobs: Vec<(Ino, u64)>,
     /// Blocks that the commit under way frees.
     freeing_blocks: u64,
 }
 
 impl Ledger {
     pub fn new(counters: Counters) -> Self {
-        let (batch, changed) = Default::default();
-        Self { batch, counters, changed, open: 1, durable: 0, wanted: 0, opened_s: 0.0, freeing_blocks: 0 }
+        let (batch, changed, awaited_jobs) = Default::default();
+        Self {
+            batch,
+            counters,
+            changed,
+            open: 1,
+            durable: 0,
+            wanted: 0,
+            opened_s: 0.0,
+            awaited_jobs,
+            freeing_blocks: 0,
+        }
     }
 
     fn changes(&self) -> usize {
@@ -94,6 +106,22 @@ impl State {
         Err(Stop::Wait(Event::Committed))
     }
 
+    /// Makes sure that there is another commit, even if nothing else changes.
+    pub fn commit_soon(&mut self) {
+        self.ledger.batch.put(&Item::Counters(self.ledger.counters));
+    }
+
+    /// Keeps the changes that this step goes on to make from becoming durable before the file's data does.
+    pub fn commit_only_with(&mut self, ino: Ino) -> Step<()> {
+        if self.nodes.peek_content(ino).is_some_and(|content| content.is_dirty()) {
+            // A commit that is already waiting for data must not be put off for ever.
+            until(self.ledger.wanted < self.ledger.open || self.ledger.awaited_jobs.is_empty(), Event::Committed)?;
+            self.start_jobs(ino, u64::MAX)?;
+            self.ledger.awaited_jobs.push((ino, self.serial));
+        }
+        Ok(())
+    }
+
     pub fn commit_if_due(&mut self, now_s: f64) {
         if self.ledger.changes() == 0 {
             self.ledger.opened_s = now_s;
@@ -105,6 +133,13 @@ impl State {
     fn seal_batch(&mut self) -> Step<Batch> {
         self.check_writable()?;
         until(self.ledger.wanted >= self.ledger.open, Event::CommitWanted)?;
+        for (ino, _) in self.ledger.awaited_jobs.clone() {
+            self.hurry_jobs(ino);
+        }
+        while let Some(&(ino, last)) = self.ledger.awaited_jobs.last() {
+            self.await_jobs(ino, last)?;
+            self.ledger.awaited_jobs.pop();
+        }
         let mut batch = std::mem::take(&mut self.ledger.batch);
         for ino in std::mem::take(&mut self.ledger.changed) {
             if let Some(node) = self.nodes.peek(ino) {
@@ -129,10 +164,11 @@ impl Engine {
 
     pub(crate) fn run_committer(&self) {
         while let Ok(batch) = pollster::block_on(self.step(State::seal_batch)) {
-            let result = self
-                .0
-                .store
-                .commit(batch, &mut |purpose, pages| self.lock().allocator.allocate_metadata(purpose, pages));
+            let result = self.0.store.commit(batch, &mut |purpose, pages| {
+                let mut state = self.lock();
+                state.notice_failures();
+                state.allocator.allocate_metadata(purpose, pages)
+            });
             let mut state = self.lock();
             match result {
                 Ok(released) => {

@@ -55,7 +55,7 @@ impl Content {
     }
 
     pub fn dirty_blocks(&self) -> u64 {
-        self.fresh_blocks + self.jobs.iter().map(Job::blocks).sum::<u64>()
+        self.fresh_blocks + self.jobs.iter().map(|job| job.blocks).sum::<u64>()
     }
 
     /// The parts of `range` that hold no data.
@@ -98,11 +98,11 @@ impl State {
     /// Takes back the preallocation of a range of whole blocks.
     pub fn cut_unwritten(&mut self, ino: Ino, range: Range<u64>) -> Step<()> {
         let (inode, content) = self.nodes.file(ino)?;
-        let ledger = &mut self.ledger;
+        let (ledger, copies) = (&mut self.ledger, inode.copies(self.pool.copies));
         while let Some((was, _)) = content.unwritten.cut_first(range.clone()) {
             let blocks = blocks_in(&intersection(&was, &range));
             inode.blocks = inode.blocks.saturating_sub(blocks);
-            ledger.counters.unwritten_blocks = ledger.counters.unwritten_blocks.saturating_sub(blocks);
+            ledger.counters.unwritten_blocks = ledger.counters.unwritten_blocks.saturating_sub(blocks * copies);
             ledger.batch.delete(Key::unwritten(ino, was.start));
             for (range, _) in content.unwritten.overlapping(was) {
                 ledger.batch.put(&Item::Unwritten { ino, range });
@@ -114,11 +114,11 @@ impl State {
     /// Removes a range from every layer. It must end on a block boundary or at the end of the file.
     pub fn cut_data(&mut self, ino: Ino, range: Range<u64>) -> Step<()> {
         let whole = block_ceil(range.start)..range.end;
-        let (_, content) = self.nodes.file(ino)?;
+        let (inode, content) = self.nodes.file(ino)?;
         let fresh_blocks = blocks_within(&content.fresh, &whole);
         content.fresh.remove(range.clone());
         content.fresh_blocks -= fresh_blocks;
-        self.write_back.promised_blocks -= fresh_blocks;
+        self.write_back.promised_blocks -= fresh_blocks * inode.copies(self.pool.copies);
         content.jobs.iter_mut().for_each(|job| job.data.remove(range.clone()));
         self.cut_extents(ino, range.clone())?;
         self.cut_unwritten(ino, whole)?;

@@ -3,17 +3,24 @@
 //! The socket is in the abstract namespace, so it leaves nothing behind. Anyone can take any name there, so the name has a
 //! random part, and each end checks who the other is: only root and the mount's owner are answered or believed.
 
+use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tactfs_layout::assembly::NamedDevice;
+use tactfs_layout::calibration::Calibration;
+use tactfs_layout::device::{Access, FileDevice};
 use tactfs_layout::units::Ino;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 use tokio::sync::watch;
+use tokio::task::spawn_blocking;
 
 use crate::engine::Engine;
+use crate::error::Error;
 use crate::mount_table::MountEntry;
 
 const MAX_REQUEST_BYTES: u64 = 16 << 10;
@@ -25,6 +32,19 @@ pub enum Request {
         ino: u64,
     },
     Wait,
+    Sync,
+    Scrub,
+    AddDisk {
+        path: OsString,
+        calibration: Calibration,
+        replacing: Option<usize>,
+    },
+    RemoveDisk {
+        number: usize,
+    },
+    ReleaseDisk {
+        number: usize,
+    },
     /// Answered twice: once all is durable, and again when the disks have been released.
     Unmount,
 }
@@ -67,6 +87,22 @@ pub(crate) async fn answer(
         Ok(Request::Status) => send(&mut stream, Ok::<_, String>(engine.status().await)).await,
         Ok(Request::Inspect { ino }) => send(&mut stream, engine.layout(Ino(ino)).await).await,
         Ok(Request::Wait) => send(&mut stream, engine.wait_until_settled().await).await,
+        Ok(Request::Sync) => send(&mut stream, engine.sync().await).await,
+        Ok(Request::Scrub) => send(&mut stream, engine.start_scrub()).await,
+        Ok(Request::AddDisk { path, calibration, replacing }) => {
+            let add = move || {
+                let device = FileDevice::open(path.as_ref(), Access::ReadWrite)
+                    .map_err(|error| Error::Declined(error.to_string()))?;
+                engine.add_disk(NamedDevice { path: path.into(), device: Arc::new(device) }, calibration, replacing)
+            };
+            send(&mut stream, spawn_blocking(add).await?).await
+        }
+        Ok(Request::RemoveDisk { number }) => {
+            send(&mut stream, spawn_blocking(move || engine.remove_disk(number)).await?).await
+        }
+        Ok(Request::ReleaseDisk { number }) => {
+            send(&mut stream, spawn_blocking(move || engine.release_disk(number)).await?).await
+        }
         Ok(Request::Unmount) => {
             send(&mut stream, engine.sync().await).await?;
             let ending = ending.wait_for(Option::is_some).await.map_err(io::Error::other)?.clone();

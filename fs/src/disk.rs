@@ -1,212 +1,266 @@
-//! A disk's worker: the only code that touches the device while a pool is mounted.
+//! A disk's worker: the only code that touches the device while a pool is mounted. It also judges the disk's health.
+//!
+//! A disk fails when a write or a flush does, when not even its superblocks can be read, or when it hangs. It is not
+//! written again during that mount. It is still read as a last resort, unless it has hung.
+
+mod queue;
 
 use std::io::{self, IoSlice};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tactfs_layout::assembly::NamedDevice;
 use tactfs_layout::buffer::{Buffer, Slice};
 use tactfs_layout::calibration::Calibration;
 use tactfs_layout::device::Device;
+use tactfs_layout::superblock::Member;
 use tactfs_layout::units::{Address, BLOCK, Run};
 use tactfs_qos::disk_model::DiskModel;
 use tactfs_qos::request::{Class, Operation, Request, Ticket};
 use tactfs_qos::scheduler::{Poll, Scheduler};
 
+use self::queue::{Callback, FLUSH, Queue, Work};
+use crate::clock::Clock;
+
 /// A disk with no arm gains from having several requests at once.
 const SOLID_STATE_DEPTH: usize = 4;
-
-/// The time that deadlines are given in.
-#[derive(Clone, Copy)]
-pub(crate) struct Clock(Instant);
-
-impl Clock {
-    pub fn start() -> Self {
-        Self(Instant::now())
-    }
-
-    pub fn now_s(self) -> f64 {
-        self.0.elapsed().as_secs_f64()
-    }
-}
-
-/// Callbacks run on the worker, so they must only pass the result on.
-type Done<T> = Box<dyn FnOnce(io::Result<T>) + Send>;
-
-enum Work {
-    Read(Done<Buffer>),
-    Write(Vec<Slice>, Done<()>),
-    Flush(Done<()>),
-}
+/// After this long, reads go to another copy if they have one.
+const STALLED_S: f64 = 0.4;
+/// Longer than any spin-up.
+const HUNG_S: f64 = 30.0;
+/// How a read that should try its other copy is failed.
+pub(crate) const TRY_ELSEWHERE: io::ErrorKind = io::ErrorKind::WouldBlock;
 
 #[derive(Default)]
 pub(crate) struct Counters {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
+    /// Failed requests and wrong checksums.
     pub errors: AtomicU64,
-    /// A write or a flush has failed.
-    pub failed: AtomicBool,
 }
 
 pub(crate) struct Disk {
-    pub path: PathBuf,
+    /// `None` if the pool was mounted without it.
+    pub path: Option<PathBuf>,
     pub model: DiskModel,
     pub counters: Counters,
+    online: AtomicBool,
     clock: Clock,
-    /// `None` once stopped; work that comes later is dropped.
-    scheduler: Mutex<Option<Scheduler<Work>>>,
+    /// `None` once it has hung or been released.
+    queue: Mutex<Option<Queue>>,
     has_work: Condvar,
     workers: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Disk {
     pub fn start(
-        named: NamedDevice,
-        size_bytes: u64,
+        named: Option<NamedDevice>,
+        blocks: u64,
         calibration: &Calibration,
         clock: Clock,
     ) -> io::Result<Arc<Self>> {
-        let model = DiskModel::measured(
-            size_bytes,
-            calibration.rotation_s.into(),
-            calibration.overhead_s.into(),
-            &calibration.seek_s.map(f64::from),
-            &calibration.bytes_per_s.map(f64::from),
-        );
-        let disk = Arc::new(Self {
-            path: named.path,
-            scheduler: Mutex::new(Some(Scheduler::new(model.clone()))),
-            model,
-            counters: Counters::default(),
-            clock,
-            has_work: Condvar::new(),
-            workers: Mutex::default(),
-        });
-        for _ in 0..if calibration.is_rotational() { 1 } else { SOLID_STATE_DEPTH } {
-            let (worker, device) = (disk.clone(), named.device.clone());
-            let thread = thread::Builder::new().name("disk".into()).spawn(move || worker.work(&*device));
+        let disk = Arc::new(Self::new(named.as_ref().map(|named| named.path.clone()), blocks, calibration, clock));
+        let Some(NamedDevice { device, .. }) = named else { return Ok(disk) };
+        for number in 0..if calibration.is_rotational() { 1 } else { SOLID_STATE_DEPTH } {
+            let (worker, device) = (disk.clone(), device.clone());
+            let thread = thread::Builder::new().name("disk".into()).spawn(move || worker.work(number, &*device));
             let thread = thread.inspect_err(|_| disk.stop())?;
             disk.workers.lock().push(thread);
         }
         Ok(disk)
     }
 
-    /// Drops what is queued and releases the device.
-    pub fn stop(&self) {
-        let scheduler = self.scheduler.lock().take();
-        self.has_work.notify_all();
-        std::mem::take(&mut *self.workers.lock()).into_iter().for_each(|worker| drop(worker.join()));
-        drop(scheduler);
+    /// With no path, a disk that fails every request.
+    pub fn new(path: Option<PathBuf>, blocks: u64, calibration: &Calibration, clock: Clock) -> Self {
+        let model = DiskModel::measured(
+            blocks * BLOCK,
+            calibration.rotation_s.into(),
+            calibration.overhead_s.into(),
+            &calibration.seek_s.map(f64::from),
+            &calibration.bytes_per_s.map(f64::from),
+        );
+        Self {
+            queue: Mutex::new(path.is_some().then(|| Queue::new(Scheduler::new(model.clone())))),
+            online: AtomicBool::new(path.is_some()),
+            path,
+            model,
+            counters: Counters::default(),
+            clock,
+            has_work: Condvar::new(),
+            workers: Mutex::default(),
+        }
     }
 
+    /// Fails whatever is outstanding and releases the device.
+    pub fn stop(&self) {
+        self.abandon("the disk has been released");
+        std::mem::take(&mut *self.workers.lock()).into_iter().for_each(|worker| drop(worker.join()));
+    }
+
+    fn abandon(&self, cause: &str) {
+        let mut queue = self.queue.lock();
+        self.online.store(false, Ordering::SeqCst);
+        queue.take().into_iter().for_each(|mut queue| queue.abort(io::ErrorKind::Other, cause, |_| true));
+        self.has_work.notify_all();
+    }
+
+    pub fn is_online(&self) -> bool {
+        self.online.load(Ordering::SeqCst)
+    }
+
+    /// To be called often. Acts on a drive that is slow to answer.
+    pub fn watch(&self, now_s: f64) {
+        let mut guard = self.queue.lock();
+        let Some(queue) = &mut *guard else { return };
+        let waited_s = queue.busy_since_s().map_or(0.0, |since_s| now_s - since_s);
+        if waited_s > HUNG_S {
+            drop(guard);
+            let cause = format!("{:?} has not answered for {HUNG_S} s", self.path.clone().unwrap_or_default());
+            tracing::error!("{cause}, and is taken for failed");
+            self.abandon(&cause);
+            // They may never return, so they are not waited for.
+            self.workers.lock().clear();
+        } else if waited_s > STALLED_S {
+            queue.abort(TRY_ELSEWHERE, "stalled", |callback| {
+                matches!(callback, Callback::Read { has_alternative: true, .. })
+            });
+        }
+    }
+
+    /// About how long a new request would wait; endless if the disk has failed or stalled.
+    pub fn backlog_s(&self) -> f64 {
+        let is_stalled =
+            |queue: &Queue| queue.busy_since_s().is_some_and(|since_s| self.clock.now_s() > since_s + STALLED_S);
+        let guard = self.queue.lock();
+        let queue = guard.as_ref().filter(|queue| self.is_online() && !is_stalled(queue));
+        queue.map_or(f64::INFINITY, |queue| queue.scheduler.backlog_s())
+    }
+
+    pub fn slowdown(&self) -> f64 {
+        self.queue.lock().as_ref().map_or(1.0, |queue| queue.scheduler.slowdown())
+    }
+
+    /// With `has_alternative`, it fails with [`TRY_ELSEWHERE`] if the drive stalls.
     pub fn read(
         &self,
         run: Run,
         class: Class,
+        has_alternative: bool,
         done: impl FnOnce(io::Result<Buffer>) + Send + 'static,
     ) -> Option<Ticket> {
         let request =
             Request { operation: Operation::Read, offset: run.start.offset(), bytes: run.blocks * BLOCK, class };
-        self.submit(request, Work::Read(Box::new(done)))
+        self.submit(request, Callback::Read { done: Box::new(done), has_alternative }, Vec::new())
     }
 
-    /// Writes each slice padded to whole blocks.
+    /// Writes each slice padded to whole blocks. With `durable`, it is done only once it has been flushed as well.
     pub fn write(
         &self,
         at: Address,
         data: Vec<Slice>,
         class: Class,
+        durable: bool,
         done: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> Option<Ticket> {
         let bytes = data.iter().map(|slice| slice.padded().len() as u64).sum();
-        let request = Request { operation: Operation::Write, offset: at.offset(), bytes, class };
-        self.submit(request, Work::Write(data, Box::new(done)))
+        let callback = if durable { Callback::Durable } else { Callback::Answered };
+        self.submit(
+            Request { operation: Operation::Write, offset: at.offset(), bytes, class },
+            callback(Box::new(done)),
+            data,
+        )
     }
 
-    /// Covers the writes that have completed by now.
-    pub fn flush(&self, class: Class, done: impl FnOnce(io::Result<()>) + Send + 'static) {
-        self.submit(Request { operation: Operation::Flush, offset: 0, bytes: 0, class }, Work::Flush(Box::new(done)));
+    /// Covers the writes that are done by now.
+    pub fn flush(&self, done: impl FnOnce(io::Result<()>) + Send + 'static) {
+        self.submit(FLUSH, Callback::Answered(Box::new(done)), Vec::new());
     }
 
     pub fn promote(&self, ticket: Ticket, class: Class) {
-        if let Some(scheduler) = &mut *self.scheduler.lock() {
-            scheduler.promote(ticket, class);
+        if let Some(queue) = &mut *self.queue.lock() {
+            queue.scheduler.promote(ticket, class);
         }
     }
 
     /// Returns whether the request was still queued. Its callback is then never called.
     pub fn cancel(&self, ticket: Ticket) -> bool {
-        self.scheduler.lock().as_mut().and_then(|scheduler| scheduler.cancel(ticket)).is_some()
+        self.queue.lock().as_mut().and_then(|queue| queue.scheduler.cancel(ticket)).is_some()
     }
 
-    pub fn slowdown(&self) -> f64 {
-        self.scheduler.lock().as_ref().map_or(1.0, Scheduler::slowdown)
-    }
-
-    fn submit(&self, request: Request, work: Work) -> Option<Ticket> {
-        let ticket = self.scheduler.lock().as_mut().map(|scheduler| scheduler.handle_request(request, work));
-        self.has_work.notify_one();
-        ticket
-    }
-
-    fn work(&self, device: &dyn Device) {
-        let mut guard = self.scheduler.lock();
-        while let Some(scheduler) = &mut *guard {
-            let now_s = self.clock.now_s();
-            match scheduler.poll(now_s) {
-                Poll::Idle => self.has_work.wait(&mut guard),
-                Poll::WakeAt(wake_s) => {
-                    self.has_work.wait_for(&mut guard, Duration::from_secs_f64(wake_s - now_s));
-                }
-                Poll::Serve(transfer) => {
-                    MutexGuard::unlocked(&mut guard, || self.perform(device, &transfer.request, transfer.payloads));
-                    if let Some(scheduler) = &mut *guard {
-                        scheduler.handle_completion(self.clock.now_s(), transfer.receipt);
-                    }
-                }
-            }
-        }
-    }
-
-    fn perform(&self, device: &dyn Device, request: &Request, payloads: Vec<Work>) {
-        let (mut data, mut writers) = (Vec::new(), Vec::new());
-        for work in payloads {
-            match work {
-                Work::Read(done) => {
-                    let mut buffer = Buffer::for_overwrite(request.bytes);
-                    done(self.count(request, device.read_at(request.offset, &mut buffer)).map(|()| buffer));
-                }
-                Work::Flush(done) => done(self.count(request, device.flush())),
-                Work::Write(slices, done) => {
-                    data.extend(slices);
-                    writers.push(done);
-                }
-            }
-        }
-        if !writers.is_empty() {
-            let parts: Vec<IoSlice<'_>> = data.iter().map(|slice| IoSlice::new(slice.padded())).collect();
-            let failure = self.count(request, device.write_at(request.offset, &parts)).err();
-            for done in writers {
-                done(failure.as_ref().map_or(Ok(()), |error| Err(io::Error::new(error.kind(), error.to_string()))));
-            }
-        }
-    }
-
-    /// Counts a transfer, and makes its error name the disk.
-    fn count(&self, request: &Request, outcome: io::Result<()>) -> io::Result<()> {
-        let (counters, is_read) = (&self.counters, request.operation == Operation::Read);
-        let Err(error) = outcome else {
-            if is_read { &counters.read_bytes } else { &counters.written_bytes }
-                .fetch_add(request.bytes, Ordering::Relaxed);
-            return Ok(());
+    fn submit(&self, request: Request, callback: Callback, data: Vec<Slice>) -> Option<Ticket> {
+        let mut guard = self.queue.lock();
+        let Some(queue) = guard.as_mut().filter(|_| self.is_online() || request.operation == Operation::Read) else {
+            callback.fail(io::ErrorKind::Other, "its disk is missing or has failed");
+            return None;
         };
-        counters.errors.fetch_add(1, Ordering::Relaxed);
-        counters.failed.fetch_or(!is_read, Ordering::Relaxed);
-        let verb = if is_read { "reading" } else { "writing" };
-        Err(io::Error::new(error.kind(), format!("{verb} {:?} failed: {error}", self.path)))
+        let ticket = queue.scheduler.handle_request(request, Work { callback: Some(callback), data });
+        drop(guard);
+        self.has_work.notify_one();
+        Some(ticket)
+    }
+
+    fn work(&self, number: usize, device: &dyn Device) {
+        let mut guard = self.queue.lock();
+        while let Some(queue) = &mut *guard {
+            let now_s = self.clock.now_s();
+            match queue.scheduler.poll(now_s) {
+                Poll::Idle => self.has_work.wait(&mut guard),
+                Poll::WakeAt(wake_s) => _ = self.has_work.wait_for(&mut guard, Duration::from_secs_f64(wake_s - now_s)),
+                Poll::Serve(mut transfer) => {
+                    let (data, request) = (queue.begin(number, now_s, &mut transfer), transfer.request);
+                    let (outcome, is_dead) = MutexGuard::unlocked(&mut guard, || self.perform(device, &request, data));
+                    let Some(queue) = &mut *guard else { return };
+                    if let Err(cause) = &outcome
+                        && is_dead
+                        && self.online.swap(false, Ordering::SeqCst)
+                    {
+                        tracing::error!("{cause}; the disk is taken for failed");
+                        queue.abort(io::ErrorKind::Other, cause, |callback| !matches!(callback, Callback::Read { .. }));
+                    }
+                    let now_s = self.clock.now_s();
+                    queue.scheduler.handle_completion(now_s, transfer.receipt);
+                    queue.end(number, now_s, &request, outcome);
+                }
+            }
+        }
+    }
+
+    /// Also returns whether the disk should be taken for failed.
+    fn perform(
+        &self,
+        device: &dyn Device,
+        request: &Request,
+        data: Vec<Slice>,
+    ) -> (Result<Option<Buffer>, String>, bool) {
+        let read = |offset: u64, bytes: u64| {
+            let mut buffer = Buffer::for_overwrite(bytes);
+            device.read_at(offset, &mut buffer).map(|()| buffer)
+        };
+        let (outcome, counter, verb) = match request.operation {
+            Operation::Read => (read(request.offset, request.bytes).map(Some), &self.counters.read_bytes, "reading"),
+            Operation::Flush => (device.flush().map(|()| None), &self.counters.written_bytes, "flushing"),
+            Operation::Write => {
+                let parts: Vec<IoSlice<'_>> = data.iter().map(|slice| IoSlice::new(slice.padded())).collect();
+                (device.write_at(request.offset, &parts).map(|()| None), &self.counters.written_bytes, "writing")
+            }
+        };
+        match outcome {
+            Ok(buffer) => {
+                counter.fetch_add(request.bytes, Ordering::Relaxed);
+                (Ok(buffer), false)
+            }
+            Err(error) => {
+                self.counters.errors.fetch_add(1, Ordering::Relaxed);
+                let mut superblocks = Member::slots(self.model.size_bytes() / BLOCK).step_by(2);
+                let is_dead = request.operation != Operation::Read
+                    || !self.is_online()
+                    || superblocks.all(|block| read(block * BLOCK, BLOCK).is_err());
+                (Err(format!("{verb} {:?} failed: {error}", self.path.clone().unwrap_or_default())), is_dead)
+            }
+        }
     }
 }

@@ -1,42 +1,55 @@
 //! The workers of all disks, and the metadata store's way through them.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::io;
-use std::ops::Index;
 use std::sync::Arc;
 
-use crossbeam::channel::{self, Receiver};
-use tactfs_layout::assembly::{Label, NamedDevice};
+use crossbeam::channel;
+use crossbeam::sync::WaitGroup;
+use parking_lot::RwLock;
+use tactfs_layout::assembly::{Assembly, Label};
 use tactfs_layout::buffer::{Buffer, Slice};
-use tactfs_layout::superblock::Pool;
-use tactfs_layout::units::{Address, BLOCK, DiskId, Run};
+use tactfs_layout::units::{Address, DiskId, Run};
 use tactfs_layout::volume::Volume;
-use tactfs_qos::request::{Class, PIECE_BYTES};
+use tactfs_qos::request::Class;
 
-use crate::disk::{Clock, Disk};
+use crate::clock::Clock;
+use crate::disk::Disk;
 
 thread_local! {
     /// The class of this thread's metadata I/O. The database between it and the disks cannot pass one on.
     pub(crate) static METADATA_CLASS: Cell<Class> = const { Cell::new(Class::Interactive) };
 }
 
-pub(crate) struct Disks(Vec<Arc<Disk>>);
+pub(crate) struct Disks {
+    members: RwLock<BTreeMap<DiskId, Arc<Disk>>>,
+    /// Stands for any number that is not a member's.
+    unknown: Arc<Disk>,
+}
 
 impl Disks {
-    pub fn start(pool: &Pool, devices: Vec<NamedDevice>, labels: &[Label], clock: Clock) -> io::Result<Self> {
-        let mut disks = Self(Vec::new());
-        for ((named, label), member) in devices.into_iter().zip(labels).zip(&pool.members) {
-            disks.0.push(Disk::start(named, member.blocks * BLOCK, &label.calibration, clock)?);
+    pub fn start(assembly: &mut Assembly, clock: Clock) -> io::Result<Self> {
+        let unknown = Arc::new(Disk::new(None, 1, &Label::default().calibration, clock));
+        let disks = Self { members: RwLock::default(), unknown };
+        for (id, member) in assembly.pool.disks() {
+            let (named, label) = (assembly.devices[id.index()].take(), &assembly.labels[id.index()]);
+            disks.insert(id, Disk::start(named, member.blocks, &label.calibration, clock)?);
         }
         Ok(disks)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (DiskId, &Disk)> {
-        (0..).map(DiskId).zip(self.0.iter().map(Arc::as_ref))
+    pub fn insert(&self, id: DiskId, disk: Arc<Disk>) {
+        self.members.write().insert(id, disk);
+    }
+
+    pub fn get(&self, id: DiskId) -> Arc<Disk> {
+        self.members.read().get(&id).unwrap_or(&self.unknown).clone()
     }
 
     pub fn stop(&self) {
-        self.0.iter().for_each(|disk| disk.stop());
+        let members: Vec<Arc<Disk>> = self.members.read().values().cloned().collect();
+        members.iter().for_each(|disk| disk.stop());
     }
 }
 
@@ -46,54 +59,32 @@ impl Drop for Disks {
     }
 }
 
-impl Index<DiskId> for Disks {
-    type Output = Disk;
-
-    fn index(&self, disk: DiskId) -> &Disk {
-        &self.0[disk.index()]
-    }
-}
-
-fn outcome<T>(results: &Receiver<io::Result<T>>) -> io::Result<T> {
-    results.recv().unwrap_or_else(|_| Err(io::Error::other("the disks have been released")))
-}
-
-/// Waits for all of them, even after one has failed, so that none is still under way afterwards.
-fn outcome_of_all(results: &Receiver<io::Result<()>>, count: usize) -> io::Result<()> {
-    (0..count).map(|_| outcome(results)).collect::<Vec<_>>().into_iter().collect()
-}
-
 impl Volume for Disks {
     fn read(&self, run: Run) -> io::Result<Buffer> {
-        let disk = self.0.get(run.start.disk.index()).ok_or(io::ErrorKind::InvalidData)?;
         let (done, results) = channel::bounded(1);
-        disk.read(run, METADATA_CLASS.get(), move |result| drop(done.send(result)));
-        outcome(&results)
+        self.get(run.start.disk).read(run, METADATA_CLASS.get(), false, move |result| drop(done.send(result)));
+        results.recv().map_err(io::Error::other)?
     }
 
-    fn write(&self, mut writes: Vec<(Address, Slice)>) -> io::Result<()> {
-        writes.sort_by_key(|(address, _)| *address);
-        let (done, results) = channel::unbounded();
-        let mut count = 0;
-        for run in writes.chunk_by(|(a, _), (b, _)| a.plus(1) == *b) {
-            for piece in run.chunks((PIECE_BYTES / BLOCK) as usize) {
-                let (start, done) = (piece[0].0, done.clone());
-                let data = piece.iter().map(|(_, block)| block.clone()).collect();
-                self[start.disk].write(start, data, METADATA_CLASS.get(), move |result| drop(done.send(result)));
-                count += 1;
-            }
+    fn write(&self, writes: Vec<(Address, Vec<Slice>)>) {
+        let all = WaitGroup::new();
+        for (at, data) in writes {
+            let one = all.clone();
+            self.get(at.disk).write(at, data, METADATA_CLASS.get(), false, move |_| drop(one));
         }
-        drop(done);
-        outcome_of_all(&results, count)
+        all.wait();
     }
 
-    fn flush(&self, disks: &[DiskId]) -> io::Result<()> {
-        let (done, results) = channel::unbounded();
+    fn flush(&self, disks: &[DiskId]) {
+        let all = WaitGroup::new();
         for &disk in disks {
-            let done = done.clone();
-            self[disk].flush(METADATA_CLASS.get(), move |result| drop(done.send(result)));
+            let one = all.clone();
+            self.get(disk).flush(move |_| drop(one));
         }
-        drop(done);
-        outcome_of_all(&results, disks.len())
+        all.wait();
+    }
+
+    fn is_online(&self, disk: DiskId) -> bool {
+        self.get(disk).is_online()
     }
 }

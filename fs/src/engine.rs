@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -15,8 +16,8 @@ use tactfs_layout::item::{Item, Key, Kind};
 use tactfs_layout::store::Store;
 use tactfs_layout::units::MIB;
 
+use crate::clock::Clock;
 use crate::commit::Ledger;
-use crate::disk::Clock;
 use crate::disks::Disks;
 use crate::error::{Error, Result};
 use crate::executor::Executor;
@@ -26,6 +27,7 @@ use crate::nodes::Nodes;
 use crate::reclaim::Orphans;
 use crate::settle::Unsettled;
 use crate::state::{Condition, Event, State, Step, Stop};
+use crate::upkeep::Upkeep;
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -55,6 +57,9 @@ pub(crate) struct Shared {
     pub store: Store,
     pub executor: Executor,
     pub pool_uuid: String,
+    /// Held while the members are being changed.
+    pub membership: Mutex<()>,
+    released: AtomicBool,
     threads: Mutex<Threads>,
 }
 
@@ -65,25 +70,26 @@ struct Threads {
 }
 
 impl Engine {
-    pub fn open(Assembly { pool, devices, labels }: Assembly, options: &Options) -> Result<Self> {
-        let (clock, pool_uuid) = (Clock::start(), pool.uuid.to_string());
+    pub fn open(mut assembly: Assembly, options: &Options) -> Result<Self> {
+        let (clock, pool_uuid) = (Clock::start(), assembly.pool.uuid.to_string());
         let budget = Budget { total_bytes: options.cache_bytes.max(Budget::MIN_BYTES) };
-        let disks = Arc::new(Disks::start(&pool, devices, &labels, clock).map_err(StoreError::from)?);
-        let store = Store::open(disks.clone(), pool, labels, budget.database_bytes())?;
+        let disks = Arc::new(Disks::start(&mut assembly, clock).map_err(StoreError::from)?);
+        let store = Store::open(disks.clone(), &assembly, budget.database_bytes())?;
         let allocator = store.allocator()?;
         let (mut counters, mut orphans, mut unsettled) = (None, Orphans::default(), Unsettled::default());
+        let mut upkeep = Upkeep::default();
         store.scan(Key::of_pool(Kind::Counters, Kind::Used), |item| {
             match item {
                 Item::Counters(found) => counters = Some(found),
                 Item::Orphan(ino) => orphans.load(ino),
                 Item::Unsettled(ino) => unsettled.load(ino),
-                _ => {}
+                item => upkeep.load(item),
             }
             ControlFlow::Continue(())
         })?;
         let counters = counters.ok_or(StoreError::Malformed("table of counters"))?;
         if !options.read_only {
-            store.stamp_all()?;
+            store.begin_lineage()?;
         }
 
         let (executor, executor_threads) = Executor::start().map_err(StoreError::from)?;
@@ -93,6 +99,8 @@ impl Engine {
                 engine: engine.clone(),
                 executor: executor.clone(),
                 disks,
+                pool: store.pool(),
+                offline: Default::default(),
                 clock,
                 budget,
                 condition: if options.read_only { Condition::ReadOnly } else { Condition::Writable },
@@ -107,18 +115,23 @@ impl Engine {
                 reservations: Default::default(),
                 orphans,
                 unsettled,
+                upkeep,
                 serial: 0,
             }),
             store,
             executor,
             pool_uuid,
+            membership: Mutex::default(),
+            released: AtomicBool::new(false),
             threads: Mutex::new(Threads { executor: executor_threads, services: Vec::new() }),
         }));
+        engine.lock().catch_up(assembly.has_outdated_disk);
         let started = (0..LOADERS)
             .map(|_| load_queue.clone())
             .try_for_each(|queue| engine.start_service("loader", move |engine| engine.run_loader(&queue)))
             .and_then(|()| engine.start_service("committer", Self::run_committer))
             .and_then(|()| engine.start_service("housekeeper", Self::run_housekeeper))
+            .and_then(|()| engine.start_service("upkeep", Self::run_upkeep))
             .and_then(|()| engine.start_service("warmer", Self::warm_namespace));
         started.inspect_err(|_| drop(engine.close()))?;
         engine.0.executor.spawn(engine.clone().run_reclaimer());
@@ -144,25 +157,30 @@ impl Engine {
         let disks = state.disks.clone();
         drop(state);
 
+        if was_writable {
+            let _no_change_of_members = self.0.membership.lock();
+            outcome = outcome.and_then(|()| Ok(self.0.store.update(|_| ())?));
+        }
+        disks.stop();
+        self.0.released.store(true, Ordering::SeqCst);
         let threads = std::mem::take(&mut *self.0.threads.lock());
         for service in threads.services {
             service.thread().unpark();
             outcome = outcome.and(service.join().map_err(|_| Error::Io("a thread of the engine panicked".into())));
         }
-        if was_writable {
-            outcome = outcome.and_then(|()| Ok(self.0.store.stamp_all()?));
-        }
-        disks.stop();
         self.0.executor.stop(threads.executor);
         outcome
     }
 
+    /// Runs until the very end, since a disk may hang while the pool is being closed.
     fn run_housekeeper(&self) {
-        loop {
+        while !self.0.released.load(Ordering::SeqCst) {
             thread::park_timeout(TICK);
+            let needs_healing = self.0.store.has_pages_to_rewrite();
             let mut state = self.lock();
-            if matches!(state.condition, Condition::Closed) {
-                return;
+            state.watch_disks();
+            if needs_healing {
+                state.commit_soon();
             }
             let (now_s, limit_bytes, durable) = (state.clock.now_s(), state.budget.nodes_bytes(), state.ledger.durable);
             state.write_back_if_due(now_s);

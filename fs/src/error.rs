@@ -42,6 +42,9 @@ pub enum Error {
     ReadOnly,
     #[error("the pool is being closed")]
     Closed,
+    /// A change of disks that cannot be made, and what to do instead.
+    #[error("{0}")]
+    Declined(String),
     #[error("{0}")]
     Io(String),
 }

@@ -90,7 +90,8 @@ fn reply_sized(reply: ReplyXattr, capacity: u32, bytes: &[u8]) {
 
 impl Adapter {
     pub fn new(engine: Engine) -> Self {
-        Self(Arc::new(Bridge { engine, files: Default::default(), notifier: Arc::default() }))
+        let owner = rustix::process::geteuid().as_raw();
+        Self(Arc::new(Bridge { engine, owner, files: Default::default(), notifier: Arc::default() }))
     }
 
     /// To be filled in once there is a session.

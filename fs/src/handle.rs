@@ -5,6 +5,7 @@ use std::ops::{Range, RangeInclusive};
 
 use tactfs_layout::inode::HandleClass;
 use tactfs_layout::units::Ino;
+use tactfs_qos::recording::Pace;
 
 use crate::engine::Engine;
 use crate::error::{Error, Result};
@@ -26,7 +27,11 @@ impl Handle {
 pub(crate) struct OpenFile {
     pub writable: bool,
     pub class: HandleClass,
+    /// Who opened it, unless that is root or the owner of the mount.
+    pub guest: Option<u32>,
     pub reader: Reader,
+    pub pace: Pace,
+    pub last_write_s: f64,
     /// A stream lingers for a while after its handle is closed, for the next handle to carry on.
     pub closed_s: Option<f64>,
 }
@@ -49,7 +54,7 @@ impl State {
     }
 
     /// Opening loads the file's maps, and they stay until it is closed.
-    pub fn open(&mut self, ino: Ino, writable: bool) -> Step<Opened> {
+    fn open(&mut self, ino: Ino, writable: bool, guest: Option<u32>) -> Step<Opened> {
         if writable {
             self.check_writable()?;
         }
@@ -59,7 +64,9 @@ impl State {
         let class = inode.settings.class.unwrap_or(HandleClass::Auto);
         self.nodes.head(ino)?.open_handles += 1;
         let handle = Handle { ino, id: self.next_serial() };
-        self.handles.insert(handle, OpenFile { writable, class, reader: Reader::default(), closed_s: None });
+        let (reader, pace) = Default::default();
+        self.handles
+            .insert(handle, OpenFile { writable, class, guest, reader, pace, last_write_s: 0.0, closed_s: None });
         Ok(Opened { handle, is_timed })
     }
 
@@ -69,8 +76,8 @@ impl State {
         self.nodes.head(handle.ino)?.open_handles -= 1;
         let (_, content) = self.nodes.file(handle.ino)?;
         content.writers -= u32::from(writable);
-        if writable && content.writers == 0 && content.fresh.is_empty() {
-            self.allocator.close_windows(handle.ino);
+        if writable {
+            self.close_windows_if_done(handle.ino);
         }
         self.reclaim_if_unused(handle.ino);
         Ok(())
@@ -78,8 +85,9 @@ impl State {
 }
 
 impl Engine {
-    pub async fn open_file(&self, ino: Ino, writable: bool) -> Result<Opened> {
-        self.step(|state| state.open(ino, writable)).await
+    /// A `guest` is a user who may not take all of the disks' time with reservations that it does not use.
+    pub async fn open_file(&self, ino: Ino, writable: bool, guest: Option<u32>) -> Result<Opened> {
+        self.step(|state| state.open(ino, writable, guest)).await
     }
 
     pub fn release(&self, handle: Handle) {

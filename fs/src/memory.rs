@@ -1,6 +1,7 @@
 //! How the one memory budget is shared.
 
 use tactfs_layout::units::{BLOCK, MIB};
+use tactfs_qos::lookahead::Lookahead;
 
 use crate::state::State;
 
@@ -22,23 +23,36 @@ impl Budget {
         self.total_bytes / 8
     }
 
-    /// For data that is not yet written.
-    pub fn dirty_bytes(self) -> u64 {
-        (self.total_bytes / 4).min(512 * MIB)
-    }
-
-    /// For the look-ahead of admitted streams.
-    pub fn stream_bytes(self) -> u64 {
+    /// For look-ahead, read-ahead and data that is not yet written. Admission lets streams have all of it.
+    pub fn buffer_bytes(self) -> u64 {
         self.total_bytes / 8 * 7
-    }
-
-    /// For the read-ahead of one bulk reader.
-    pub fn read_ahead_bytes(self) -> u64 {
-        (self.total_bytes / 12).min(256 * MIB)
     }
 }
 
+/// Streams that have this much playing time in memory can fetch several fragments for each seek.
+const EFFICIENT_BUFFER_S: f64 = 3.0;
+/// More than this in flight makes no copy faster.
+const MAX_BULK_BYTES: u64 = 512 * MIB;
+
 impl State {
+    /// What bulk writers may have together, and what bulk readers may: it shrinks as streams need more.
+    pub fn dirty_limit_bytes(&self) -> u64 {
+        let for_streams = (EFFICIENT_BUFFER_S * self.reservations.admitted_bytes_per_s) as u64;
+        let (spare, total) = (self.budget.buffer_bytes().saturating_sub(for_streams), self.budget.total_bytes);
+        (spare / 2).clamp(total / 16, total / 4).min(MAX_BULK_BYTES)
+    }
+
+    pub fn read_ahead_limit_bytes(&self) -> u64 {
+        (self.dirty_limit_bytes() / self.reservations.copiers.max(3)).max(MIB)
+    }
+
+    /// Streams get the buffers that bulk work is not using.
+    pub fn lookahead(&self) -> Lookahead {
+        let bulk_bytes = self.write_back.memory.bytes() + self.reservations.copiers * self.read_ahead_limit_bytes();
+        let buffer_bytes = self.budget.buffer_bytes().saturating_sub(bulk_bytes);
+        Lookahead::within(buffer_bytes, self.reservations.admitted_bytes_per_s).unwrap_or(Lookahead::LEAST)
+    }
+
     /// What is left for clean data.
     pub fn cache_limit_bytes(&self) -> u64 {
         let database_bytes = self.budget.database_bytes().min(self.allocator.metadata_blocks() * BLOCK);

@@ -51,7 +51,7 @@ impl State {
         } else if entries.len() >= MAX_ENTRIES {
             Err(Error::NoSpace.into())
         } else {
-            Ok(self.check_space(0, 0)?)
+            Ok(self.check_metadata_space()?)
         }
     }
 
@@ -179,7 +179,7 @@ impl Engine {
             state.admit_change()?;
             match name {
                 Some(name) => state.check_vacant(directory, name)?,
-                None => state.check_space(0, 0)?,
+                None => state.check_metadata_space()?,
             }
             let ino = state.make_inode(directory, new)?;
             if let Some(name) = name {
@@ -196,9 +196,8 @@ impl Engine {
     }
 
     pub async fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Attributes> {
-        // A file that gets its first name is being published, so it must not appear without its data.
         if self.attributes(ino).await?.inode.links == 0 {
-            self.write_back(ino).await?;
+            self.write_back_if_slow(ino).await?;
         }
         self.step_with_space(|state| {
             state.admit_change()?;
@@ -209,6 +208,8 @@ impl Engine {
             } else if inode.links >= MAX_LINKS {
                 return Err(Error::TooManyLinks.into());
             } else if inode.links == 0 {
+                // A file that gets its first name is being published, so it must not appear without its data.
+                state.commit_only_with(ino)?;
                 state.adopt_orphan(ino)?;
             }
             state.nodes.head(ino)?.inode.links += 1;

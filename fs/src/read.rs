@@ -9,7 +9,7 @@ use tactfs_qos::request::{Class, Flow};
 use crate::cache::Piece;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::fetch::{Parts, copy_parts};
+use crate::gather::{Parts, copy_parts};
 use crate::handle::Handle;
 use crate::reader::Service;
 use crate::state::{State, Step};
@@ -75,7 +75,7 @@ impl State {
         let service = Service {
             flow: Flow(handle.id),
             admitted,
-            lookahead: self.reservations.lookahead(self.budget),
+            lookahead: self.lookahead(),
             read_ahead_limit_bytes: self.read_ahead_limit_bytes(),
         };
         let (inode, content) = self.nodes.file(ino)?;
@@ -91,12 +91,6 @@ impl State {
         }
         plan.into_iter().try_for_each(|(range, class)| self.fetch(ino, range, class))?;
         Ok(Read { range, class, asked_s: now_s, position_s })
-    }
-
-    /// Bulk readers share a quarter of the budget.
-    fn read_ahead_limit_bytes(&self) -> u64 {
-        let shared = self.budget.total_bytes / 4 / self.reservations.copiers.max(1);
-        self.budget.read_ahead_bytes().min(shared).max(MIB)
     }
 
     fn end_read(&mut self, handle: Handle, read: &Read) {

@@ -108,6 +108,14 @@ impl Reader {
         self.playback.as_ref().is_some_and(Playback::is_playing)
     }
 
+    pub fn is_paced(&self) -> bool {
+        self.playback.as_ref().is_some_and(Playback::is_paced)
+    }
+
+    pub fn is_consuming(&self) -> bool {
+        self.playback.as_ref().is_some_and(Playback::is_consuming)
+    }
+
     /// Whether it reads on and on with no use for what it has passed.
     pub fn is_copying(&self) -> bool {
         !self.is_playing() && self.run_bytes > INTERACTIVE_BYTES

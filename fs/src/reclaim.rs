@@ -79,6 +79,7 @@ impl State {
             self.await_jobs(ino, u64::MAX)?;
             self.store_time_map(ino, None)?;
             self.mark_settled(ino);
+            self.set_damaged(ino, false);
             self.allocator.close_windows(ino);
         }
         self.mark_changed(ino);

@@ -54,6 +54,8 @@ impl State {
             (Some((link, existing)), OnExisting::Exchange) => {
                 self.nodes.head(existing.ino)?;
                 self.check_no_loop(&existing, from.0)?;
+                self.commit_only_with(moved.ino)?;
+                self.commit_only_with(existing.ino)?;
                 self.detach(old_link, &moved)?;
                 self.detach(link, &existing)?;
                 self.attach(old_link, from.1, existing.ino)?;
@@ -61,6 +63,8 @@ impl State {
             }
             (Some((link, existing)), OnExisting::Replace) => {
                 self.check_removable(&existing, moved.kind == FileType::Directory)?;
+                // Programs save a file by renaming a new one over it. A crash must leave the old contents or the new.
+                self.commit_only_with(moved.ino)?;
                 self.remove(link, &existing)?;
                 link
             }
@@ -89,13 +93,9 @@ impl Engine {
         on_existing: OnExisting,
         whiteout: Option<&NewInode>,
     ) -> Result<()> {
-        // Programs save a file by renaming a new one over it. A crash must leave the old contents or the new.
         let ends = self.step(|state| Ok((state.find(from.0, from.1)?, state.find(to.0, to.1)?))).await?;
-        if let (Some((_, moved)), Some((_, existing))) = ends {
-            self.write_back(moved.ino).await?;
-            if on_existing == OnExisting::Exchange {
-                self.write_back(existing.ino).await?;
-            }
+        if let (Some((_, moved)), Some(_)) = ends {
+            self.write_back_if_slow(moved.ino).await?;
         }
         self.step_with_space(|state| state.rename(from, to, on_existing, whiteout)).await
     }

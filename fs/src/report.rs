@@ -1,17 +1,20 @@
-//! What `status` and `inspect` show. The field names are the commands' JSON.
+//! What `status` shows. The field names are the command's JSON, and docs/reference.md explains them.
 
-use std::ops::Range;
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::atomic::Ordering;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
-use tactfs_layout::extent::ExtentMap;
-use tactfs_layout::range_map::Span;
-use tactfs_layout::units::{BLOCK, Ino, Run};
+use tactfs_layout::superblock::Standing;
+use tactfs_layout::units::{BLOCK, Ino};
 
 use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::Error;
+pub use crate::inspect::{Fragment, Layout, Location};
 use crate::state::{Condition, State};
+
+const MAX_DAMAGED_PATHS: usize = 10_000;
 
 /// A path, which is bytes, in a format that has only text.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -21,6 +24,12 @@ pub struct PathText {
     /// The exact bytes, only if `path` is not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub path_bytes: Option<Vec<u8>>,
+}
+
+impl PathText {
+    pub fn to_path(&self) -> PathBuf {
+        OsStr::from_bytes(self.path_bytes.as_deref().unwrap_or(self.path.as_bytes())).into()
+    }
 }
 
 impl From<&[u8]> for PathText {
@@ -40,6 +49,14 @@ pub struct Status {
     pub free_bytes: u64,
     /// Files that are yet to be timed or re-cut.
     pub unsettled_files: usize,
+    pub copies: u8,
+    pub work: Option<Work>,
+    /// This and the next two are of the work under way, or else of the last.
+    pub work_failure: Option<String>,
+    pub bad_copies: u64,
+    pub lost_metadata_pages: u64,
+    pub damaged_count: usize,
+    pub damaged: Vec<PathText>,
     /// Of all admitted streams, since the pool was mounted.
     pub glitches: u64,
     pub disks: Vec<DiskStatus>,
@@ -51,6 +68,7 @@ pub struct Status {
 pub enum DiskState {
     Online,
     Failed,
+    Missing,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -58,6 +76,7 @@ pub struct DiskStatus {
     #[serde(flatten)]
     pub name: PathText,
     pub state: DiskState,
+    pub removing: bool,
     pub rotational: bool,
     pub size_bytes: u64,
     pub used_bytes: u64,
@@ -73,136 +92,106 @@ pub struct StreamStatus {
     #[serde(flatten)]
     pub name: PathText,
     pub admitted: bool,
+    pub recording: bool,
     pub glitches: u64,
     pub bits_per_s: u64,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Layout {
-    pub size_bytes: u64,
-    pub duration_s: Option<f64>,
-    /// For a file with no time map, its contiguous pieces.
-    pub fragments: Vec<Fragment>,
-}
-
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Fragment {
-    pub start_s: Option<f64>,
-    pub offset: u64,
-    pub length: u64,
-    /// Whether all of it follows on from where it starts. It may not until the file has settled.
-    pub contiguous: bool,
-    /// Where its first byte is; none if that is in a hole.
-    pub copies: Vec<Location>,
-}
-
-#[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
-pub struct Location {
-    pub disk: u16,
-    pub disk_offset: u64,
-}
-
-/// The longest pieces of `range` that are contiguous both in the file and on the disks.
-fn pieces(extents: &ExtentMap, range: Range<u64>) -> Vec<Fragment> {
-    let mut pieces: Vec<Fragment> = Vec::new();
-    for (offset, extent) in extents.parts(range) {
-        let at = |back: u64| -> Vec<Location> {
-            let location =
-                |run: Run| Location { disk: run.start.disk.0, disk_offset: run.start.offset().wrapping_sub(back) };
-            extent.mapped().map(location).collect()
-        };
-        match pieces.last_mut() {
-            Some(last) if last.offset + last.length == offset && last.copies == at(last.length) => {
-                last.length += extent.span()
-            }
-            _ => {
-                pieces.push(Fragment { start_s: None, offset, length: extent.span(), contiguous: true, copies: at(0) })
-            }
-        }
-    }
-    pieces
+pub struct Work {
+    /// `scrub`, `rebalance` or `rebuild`.
+    pub kind: String,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub remaining_s: Option<u64>,
 }
 
 impl State {
     fn disk_statuses(&self) -> Vec<DiskStatus> {
-        let status = self.disks.iter().map(|(id, disk)| DiskStatus {
-            name: disk.path.as_os_str().as_bytes().into(),
-            state: if disk.counters.failed.load(Ordering::Relaxed) { DiskState::Failed } else { DiskState::Online },
-            rotational: disk.model.is_rotational(),
-            size_bytes: disk.model.size_bytes(),
-            used_bytes: self.allocator.used_on(id) * BLOCK,
-            read_bytes: disk.counters.read_bytes.load(Ordering::Relaxed),
-            written_bytes: disk.counters.written_bytes.load(Ordering::Relaxed),
-            errors: disk.counters.errors.load(Ordering::Relaxed),
-            slowdown: disk.slowdown(),
+        let status = self.pool.disks().map(|(id, member)| {
+            let disk = self.disks.get(id);
+            let count = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
+            DiskStatus {
+                name: disk.path.clone().unwrap_or_default().as_os_str().as_bytes().into(),
+                state: match &disk.path {
+                    None => DiskState::Missing,
+                    Some(_) if disk.is_online() => DiskState::Online,
+                    Some(_) => DiskState::Failed,
+                },
+                removing: member.standing == Standing::Draining,
+                rotational: disk.model.is_rotational(),
+                size_bytes: member.blocks * BLOCK,
+                used_bytes: self.allocator.used_on(id) * BLOCK,
+                read_bytes: count(&disk.counters.read_bytes),
+                written_bytes: count(&disk.counters.written_bytes),
+                errors: count(&disk.counters.errors),
+                slowdown: disk.slowdown(),
+            }
         });
         status.collect()
+    }
+
+    fn work(&self) -> Work {
+        let (upkeep, survey) = (&self.upkeep, self.upkeep.survey.unwrap_or_default());
+        let total_blocks: u64 = self.pool.disks().map(|(disk, _)| self.allocator.data_on(disk)).sum();
+        let total_blocks = total_blocks.saturating_sub(self.ledger.pending_free_blocks());
+        let done_blocks =
+            upkeep.survey.map_or(total_blocks, |_| (survey.done_blocks + upkeep.visiting_blocks).min(total_blocks));
+        let (began_s, blocks_then) = upkeep.began;
+        let blocks_per_s = done_blocks.saturating_sub(blocks_then) as f64 / (self.clock.now_s() - began_s);
+        let kinds = [(survey.verify, "scrub"), (survey.rebalance, "rebalance")];
+        Work {
+            kind: kinds.into_iter().find(|(applies, _)| *applies).map_or("rebuild", |(_, kind)| kind).into(),
+            done_bytes: done_blocks * BLOCK,
+            total_bytes: total_blocks * BLOCK,
+            remaining_s: (blocks_per_s > 0.0).then(|| ((total_blocks - done_blocks) as f64 / blocks_per_s) as u64),
+        }
+    }
+
+    /// With no paths yet; the inodes of the streams and then of the damaged files come with it.
+    fn status(&self) -> (Status, Vec<Ino>) {
+        let (space, streams, upkeep) = (self.space(), &self.reservations.streams, &self.upkeep);
+        let unnamed = PathText::from(&b"(unlinked)"[..]);
+        let stream_statuses = streams.values().map(|stream| StreamStatus {
+            name: unnamed.clone(),
+            admitted: stream.admitted.is_some(),
+            recording: stream.is_recording,
+            glitches: stream.glitches,
+            bits_per_s: (stream.bytes_per_s() * 8.0) as u64,
+        });
+        let damaged = upkeep.damaged.iter().take(MAX_DAMAGED_PATHS);
+        let is_writable = matches!(self.condition, Condition::Writable);
+        let status = Status {
+            uuid: self.pool.uuid.to_string(),
+            read_only: matches!(self.condition, Condition::ReadOnly),
+            halted: if let Condition::Halted(cause) = &self.condition { Some(cause.to_string()) } else { None },
+            copies: self.pool.copies,
+            size_bytes: space.total_blocks * BLOCK,
+            free_bytes: space.free_blocks * BLOCK,
+            unsettled_files: self.unsettled.len(),
+            work: (is_writable && self.is_upkeep_owed()).then(|| self.work()),
+            work_failure: upkeep.findings.failure.as_ref().map(Error::to_string),
+            bad_copies: upkeep.findings.bad_copies,
+            lost_metadata_pages: upkeep.findings.lost_metadata_pages,
+            damaged_count: upkeep.damaged.len(),
+            damaged: damaged.clone().map(|_| unnamed.clone()).collect(),
+            glitches: self.reservations.glitches,
+            disks: self.disk_statuses(),
+            streams: stream_statuses.collect(),
+        };
+        (status, streams.keys().map(|handle| handle.ino).chain(damaged.copied()).collect())
     }
 }
 
 impl Engine {
     pub async fn status(&self) -> Status {
-        let (mut status, inos) = {
-            let state = self.lock();
-            let (space, streams) = (state.space(), &state.reservations.streams);
-            let stream_statuses = streams.values().map(|stream| StreamStatus {
-                name: b"(unlinked)"[..].into(),
-                admitted: stream.admitted.is_some(),
-                glitches: stream.glitches,
-                bits_per_s: (stream.bytes_per_s() * 8.0) as u64,
-            });
-            let status = Status {
-                uuid: self.0.pool_uuid.clone(),
-                read_only: matches!(state.condition, Condition::ReadOnly),
-                halted: if let Condition::Halted(cause) = &state.condition { Some(cause.to_string()) } else { None },
-                size_bytes: space.total_blocks * BLOCK,
-                free_bytes: space.free_blocks * BLOCK,
-                unsettled_files: state.unsettled.len(),
-                glitches: state.reservations.glitches,
-                disks: state.disk_statuses(),
-                streams: stream_statuses.collect(),
-            };
-            (status, streams.keys().map(|handle| handle.ino).collect::<Vec<_>>())
-        };
-        for (stream, ino) in status.streams.iter_mut().zip(inos) {
+        let (mut status, inos) = self.lock().status();
+        let names = status.streams.iter_mut().map(|stream| &mut stream.name).chain(&mut status.damaged);
+        for (name, ino) in names.zip(inos) {
             if let Ok(path) = self.path_of(ino).await {
-                stream.name = path[..].into();
+                *name = path[..].into();
             }
         }
         status
-    }
-
-    pub async fn layout(&self, ino: Ino) -> Result<Layout> {
-        self.write_back(ino).await?;
-        self.step(|state| {
-            let (inode, content) = state.nodes.file(ino)?;
-            let Some(timeline) = content.timing.timeline(inode) else {
-                return Ok(Layout {
-                    size_bytes: inode.size,
-                    duration_s: None,
-                    fragments: pieces(&content.extents, 0..inode.size),
-                });
-            };
-            let ranges = (0..timeline.seconds()).map(|second| (second, timeline.fragment(second)));
-            let fragments = ranges.filter(|(_, range)| !range.is_empty()).map(|(second, range)| {
-                let first = pieces(&content.extents, range.clone())
-                    .into_iter()
-                    .next()
-                    .filter(|first| first.offset == range.start);
-                let length = range.end - range.start;
-                Fragment {
-                    start_s: Some(second as f64),
-                    offset: range.start,
-                    length,
-                    contiguous: first.as_ref().is_some_and(|first| first.length == length),
-                    copies: first.map_or_else(Vec::new, |first| first.copies),
-                }
-            });
-            // Until the file has settled, only the whole seconds that have been scanned are known.
-            let is_settled = content.timing.stored.len() == timeline.seconds();
-            let duration_s = if is_settled { inode.duration_ms as f64 / 1000.0 } else { timeline.seconds() as f64 };
-            Ok(Layout { size_bytes: inode.size, duration_s: Some(duration_s), fragments: fragments.collect() })
-        })
-        .await
     }
 }

@@ -47,6 +47,7 @@ impl State {
         self.catch_up_size(ino)?;
         if size == 0 {
             self.store_time_map(ino, None)?;
+            self.set_damaged(ino, false);
         }
         self.note_reshaped(ino)
     }
@@ -85,11 +86,11 @@ impl State {
         };
         if allocation.reserve {
             let new_blocks: u64 = unpromised(self)?.iter().map(blocks_in).sum();
-            self.check_space(new_blocks, 0)?;
+            self.check_space(ino, new_blocks, 0)?;
             if let Some(punched) = &punched {
                 let (_, content) = self.nodes.file(ino)?;
                 let holes: u64 = whole_blocks(content.holes(punched.clone())).iter().map(blocks_in).sum();
-                self.check_space(new_blocks, blocks_in(punched) - holes)?;
+                self.check_space(ino, new_blocks, blocks_in(punched) - holes)?;
             }
         }
         if let Some(punched) = punched {
@@ -101,7 +102,7 @@ impl State {
             let (inode, content) = self.nodes.file(ino)?;
             content.unwritten.insert(range.start, range.end - range.start);
             inode.blocks += blocks_in(&range);
-            self.ledger.counters.unwritten_blocks += blocks_in(&range);
+            self.ledger.counters.unwritten_blocks += blocks_in(&range) * inode.copies(self.pool.copies);
             self.ledger.batch.put(&Item::Unwritten { ino, range });
         }
         if allocation.extend && range.end > self.nodes.file(ino)?.0.size {

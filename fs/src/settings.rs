@@ -81,12 +81,10 @@ impl Setting {
         }
     }
 
-    pub fn default_value(self) -> Option<&'static str> {
-        match self {
-            Self::Bitrate => None,
-            Self::Class => Some(class_name(HandleClass::Auto)),
-            Self::Copies | Self::Stripe => Some("1"),
-        }
+    /// The value in force, in a pool whose files usually have `copies`.
+    pub fn effective(self, settings: &Settings, copies: u8) -> Option<String> {
+        let (class, stripe) = (Some(HandleClass::Auto), Some(Stripe::Fragments(1)));
+        self.get(settings).or_else(|| self.get(&Settings { class, stripe, copies: Some(copies), bits_per_s: None }))
     }
 
     /// `None` goes back to the default.
@@ -99,7 +97,13 @@ impl Setting {
                 settings.bits_per_s = parsed(value, parse_bitrate, "a bit rate is from 1k to 1000G, such as 8M")?
             }
             Self::Class => settings.class = value.map(parse_class).transpose()?,
-            Self::Copies => settings.copies = parsed(value, |copies| (copies == "1").then_some(1), "data has 1 copy")?,
+            Self::Copies => {
+                settings.copies = parsed(
+                    value,
+                    |copies| copies.parse().ok().filter(|copies| matches!(copies, 1 | 2)),
+                    "copies are 1 or 2",
+                )?
+            }
             Self::Stripe => settings.stripe = parsed(value, parse_stripe, "a stripe is none, or 1 to 3600 fragments")?,
         }
         Ok(())

@@ -13,6 +13,7 @@ use tactfs_qos::request::{Class, Flow};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::read::Data;
+use crate::recut::Purpose;
 use crate::state::{Condition, Event, State, Step, Stop, until};
 use crate::timing::{Scan, constant_rate_map};
 
@@ -29,8 +30,8 @@ pub(crate) struct Unsettled {
     files: BTreeMap<Ino, f64>,
     /// Files that someone waits for, with the number of the latest request.
     hurried: BTreeMap<Ino, u64>,
-    /// The file being re-cut, which keeps its allocation windows although it has no writer.
-    pub recutting: Option<Ino>,
+    /// Files whose data is being moved, which keep their allocation windows although they have no writer.
+    pub moving: BTreeSet<Ino>,
 }
 
 impl Unsettled {
@@ -125,7 +126,7 @@ impl State {
 }
 
 impl Engine {
-    /// Returns once every file written before the call has its time map and its layout, durably.
+    /// Returns once every file written before the call has its time map, its layout and its copies, durably.
     pub async fn wait_until_settled(&self) -> Result<()> {
         let request = self.step(|state| {
             let request = state.next_serial();
@@ -142,6 +143,7 @@ impl Engine {
             })
             .await?;
         }
+        self.await_upkeep().await?;
         self.sync().await
     }
 
@@ -187,7 +189,7 @@ impl Engine {
             })
             .await?;
         }
-        self.recut(subject).await?;
+        self.recut(ino, Purpose::Settle(subject)).await?;
         self.step(|state| state.check_unchanged(subject).map(|()| state.mark_settled(ino))).await
     }
 

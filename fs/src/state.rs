@@ -4,16 +4,17 @@
 //! again from the top. So a step must find all that it needs before it changes anything. It is then atomic, both to other
 //! operations and to commits.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use tactfs_layout::allocator::Allocator;
-use tactfs_layout::units::Ino;
+use tactfs_layout::superblock::Pool;
+use tactfs_layout::units::{DiskId, Ino};
 
 use crate::cache::Cache;
+use crate::clock::Clock;
 use crate::commit::Ledger;
-use crate::disk::Clock;
 use crate::disks::Disks;
 use crate::engine::{Engine, Shared};
 use crate::error::Error;
@@ -24,6 +25,7 @@ use crate::nodes::Nodes;
 use crate::reclaim::Orphans;
 use crate::reservation::Reservations;
 use crate::settle::Unsettled;
+use crate::upkeep::Upkeep;
 use crate::write_back::WriteBack;
 
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -38,7 +40,7 @@ pub(crate) enum Event {
     Committed,
     /// An orphan has become ready to delete, or has been deleted.
     Orphans,
-    /// The job that settles a file has ended.
+    /// A file has been settled, or some upkeep done.
     Settled,
     /// The housekeeping timer.
     Tick,
@@ -83,7 +85,7 @@ impl Waiters {
 pub(crate) enum Condition {
     Writable,
     ReadOnly,
-    /// A write or a commit failed. The disks keep the last commit, and nothing more is written to them.
+    /// No disk was left to take a write or a commit. The disks keep the last commit, and nothing more is written to them.
     Halted(Error),
     Closed,
 }
@@ -92,6 +94,10 @@ pub(crate) struct State {
     pub engine: Weak<Shared>,
     pub executor: Executor,
     pub disks: Arc<Disks>,
+    /// The members, as of their last change.
+    pub pool: Pool,
+    /// The members whose failure has been acted on.
+    pub offline: BTreeSet<DiskId>,
     pub clock: Clock,
     pub budget: Budget,
     pub condition: Condition,
@@ -107,6 +113,7 @@ pub(crate) struct State {
     pub reservations: Reservations,
     pub orphans: Orphans,
     pub unsettled: Unsettled,
+    pub upkeep: Upkeep,
     /// The source of the numbers of handles, fetches and jobs.
     pub serial: u64,
 }

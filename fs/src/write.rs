@@ -12,7 +12,7 @@ use tactfs_qos::request::Class;
 use crate::content::{blocks_within, uncovered, whole_blocks};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::fetch::copy_parts;
+use crate::gather::copy_parts;
 use crate::handle::Handle;
 use crate::read::MAX_TRANSFER_BYTES;
 use crate::state::{State, Step};
@@ -48,19 +48,19 @@ impl State {
         let (_, content) = self.nodes.file(ino)?;
         let unpromised = count_blocks(&whole_blocks(uncovered(content.fresh.gaps(blocks.clone()), &content.unwritten)));
         let new = count_blocks(&whole_blocks(uncovered(content.holes(blocks), &content.unwritten)));
-        Ok(self.check_space(new, unpromised - new)?)
+        Ok(self.check_space(ino, new, unpromised - new)?)
     }
 
     /// Makes `data` the file's bytes from `offset`, which is on a block boundary.
     pub fn make_dirty(&mut self, ino: Ino, offset: u64, data: Slice) -> Step<()> {
         let blocks = offset..block_ceil(offset + data.span());
         self.cut_unwritten(ino, blocks.clone())?;
-        let (_, content) = self.nodes.file(ino)?;
+        let (inode, content) = self.nodes.file(ino)?;
         let added = blocks_in(&blocks) - blocks_within(&content.fresh, &blocks);
         content.fresh.remove(blocks);
         content.fresh.insert(offset, data);
         content.fresh_blocks += added;
-        self.write_back.handle_dirtied(ino, added, self.clock.now_s());
+        self.write_back.handle_dirtied(ino, added * inode.copies(self.pool.copies), self.clock.now_s());
         Ok(())
     }
 
@@ -104,8 +104,14 @@ impl State {
         }
         if !write.range.is_empty() {
             self.admit_change()?;
-            self.throttle(handle.ino)?;
+            if let Err(stop) = self.throttle(handle.ino) {
+                self.open_file(handle)?.pace.handle_held_back();
+                return Err(stop);
+            }
+            let appended_bytes =
+                write.range.end.saturating_sub(self.nodes.file(handle.ino)?.0.size.max(write.range.start));
             self.apply_write(handle.ino, write)?;
+            self.follow_writer(handle, appended_bytes)?;
         }
         Ok(write.range.end - write.range.start)
     }
@@ -116,7 +122,9 @@ impl Engine {
     pub async fn write(&self, handle: Handle, mut write: Write, may_be_short: bool) -> Result<u64> {
         match self.step_with_space(|state| state.write(handle, &mut write)).await {
             Err(Error::NoSpace) if may_be_short => {
-                let fitting_end = write.blocks().start + self.lock().available_blocks() * BLOCK;
+                let available_blocks =
+                    self.step(|state| Ok(state.available_blocks(state.copies_of(handle.ino)))).await?;
+                let fitting_end = write.blocks().start + available_blocks * BLOCK;
                 if fitting_end <= write.range.start {
                     return Err(Error::NoSpace);
                 }

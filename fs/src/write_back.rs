@@ -28,9 +28,9 @@ pub(crate) struct WriteBack {
     /// The files with data that is dirty or being written.
     files: BTreeMap<Ino, Dirtied>,
     pub memory: Meter,
-    /// Blocks of dirty data that have no place yet.
+    /// Blocks of dirty data that have no place yet, counting every copy.
     pub promised_blocks: u64,
-    /// Blocks that have a place and are on their way to it.
+    /// Blocks of data that have a place and are on their way to it.
     pub writing_blocks: u64,
 }
 
@@ -57,7 +57,7 @@ impl State {
     }
 
     pub fn write_back_if_large(&mut self, ino: Ino) -> Step<()> {
-        let batch_bytes = BATCH_BYTES.min(self.budget.dirty_bytes() / 2);
+        let batch_bytes = BATCH_BYTES.min(self.dirty_limit_bytes() / 2);
         if self.nodes.file(ino)?.1.fresh_blocks * BLOCK >= batch_bytes {
             self.write_back_complete_units(ino)
         } else {
@@ -85,8 +85,11 @@ impl State {
 
     /// Holds a writer back while dirty data is over its budget, unless little of that is its own.
     pub fn throttle(&mut self, ino: Ino) -> Step<()> {
-        let (dirty_bytes, limit_bytes) = (self.write_back.memory.bytes(), self.budget.dirty_bytes());
+        let (dirty_bytes, limit_bytes) = (self.write_back.memory.bytes(), self.dirty_limit_bytes());
         let own_bytes = self.nodes.file(ino)?.1.dirty_blocks() * BLOCK;
+        if own_bytes < self.recording_buffer_bytes(ino) {
+            return Ok(());
+        }
         let is_light = own_bytes < BATCH_BYTES.min(limit_bytes / 8);
         if dirty_bytes < if is_light { limit_bytes + limit_bytes / 2 } else { limit_bytes } {
             return Ok(());
@@ -123,13 +126,19 @@ impl Engine {
                 let is_small = content.dirty_blocks() * BLOCK <= SMALL_FILE_BYTES;
                 state.start_jobs(ino, u64::MAX)?;
                 if is_small {
-                    state.hurry_jobs(ino)?;
+                    state.hurry_jobs(ino);
                 }
             }
             Ok(state.serial)
         });
         let last = last.await?;
         self.step(|state| state.await_jobs(ino, last)).await
+    }
+
+    /// Writes back a file that has so much dirty data that a commit should not be made to wait for it.
+    pub(crate) async fn write_back_if_slow(&self, ino: Ino) -> Result<()> {
+        let dirty_blocks = self.lock().nodes.peek_content(ino).map_or(0, |content| content.dirty_blocks());
+        if dirty_blocks * BLOCK > SMALL_FILE_BYTES { self.write_back(ino).await } else { Ok(()) }
     }
 
     /// Makes a file or directory durable. It does not wait for other files' data.

@@ -56,9 +56,19 @@ impl State {
         let setting = Setting::named(name).ok_or(unknown)?;
         let inode = &mut self.nodes.head(ino)?.inode;
         expect.check(setting.get(&inode.settings).is_some())?;
-        let before = inode.settings;
-        setting.set(&mut inode.settings, value)?;
-        if setting != Setting::Class && inode.settings != before && inode.is_file() {
+        let (before, is_file) = (inode.settings, inode.is_file());
+        let mut after = before;
+        setting.set(&mut after, value)?;
+        if after.copies != before.copies {
+            let copies = after.copies.unwrap_or(self.pool.copies);
+            if usize::from(copies) > self.pool.disks().count() {
+                return Err(Error::Invalid("two copies need two disks").into());
+            } else if is_file {
+                self.promise_copies(ino, copies.into())?;
+            }
+        }
+        self.nodes.head(ino)?.inode.settings = after;
+        if setting != Setting::Class && after != before && is_file {
             self.unsettle(ino);
         }
         Ok(())
@@ -79,7 +89,7 @@ impl State {
             if names > MAX_NAMES_BYTES || names + values > MAX_TOTAL_BYTES {
                 return Err(Error::NoSpace.into());
             }
-            self.check_space(0, 0)?;
+            self.check_metadata_space()?;
         }
         if let Some(list) = value.filter(|_| is_acl) {
             let permissions = acl::permissions(list).ok_or(Error::Invalid("the access control list is malformed"))?;
@@ -98,10 +108,7 @@ impl Engine {
         self.step(|state| {
             let node = state.nodes.head(ino)?;
             let value = match Setting::named(name) {
-                Some(setting) => setting
-                    .get(&node.inode.settings)
-                    .or(setting.default_value().map(String::from))
-                    .map(String::into_bytes),
+                Some(setting) => setting.effective(&node.inode.settings, state.pool.copies).map(String::into_bytes),
                 None => node.attributes.get(name).cloned(),
             };
             Ok(value.ok_or(Error::NoAttribute)?)

@@ -76,6 +76,19 @@ impl DiskModel {
         Self { size_bytes: PAPER_SIZE_BYTES, rotation_s: PAPER_ROTATION_S, overhead_s: 0.0, seek, zones }
     }
 
+    /// The disk as requests find it that all lie in `range`: with shorter seeks, and only the zones there.
+    #[must_use]
+    pub fn confined_to(&self, range: std::ops::Range<u64>) -> Self {
+        const POINTS: u64 = 16;
+        let size_bytes = range.end.saturating_sub(range.start).max(POINTS);
+        let (part, zone_bytes) = (size_bytes as f64 / self.size_bytes.max(1) as f64, size_bytes / POINTS);
+        let seek_s = |point: u64| self.seek_s(part * (point as f64 / (POINTS - 1) as f64).powi(2));
+        let rate =
+            |zone: u64| (zone_bytes as f64 / self.transfer_s(range.start + zone * zone_bytes, zone_bytes)).round();
+        let (seeks, rates): (Vec<f64>, Vec<f64>) = (0..POINTS).map(|index| (seek_s(index), rate(index))).unzip();
+        Self::measured(size_bytes, self.rotation_s, self.overhead_s, &seeks, &rates)
+    }
+
     pub fn is_rotational(&self) -> bool {
         self.rotation_s > 0.0
     }

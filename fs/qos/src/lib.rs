@@ -4,5 +4,6 @@ pub mod admission;
 pub mod disk_model;
 pub mod lookahead;
 pub mod playback;
+pub mod recording;
 pub mod request;
 pub mod scheduler;

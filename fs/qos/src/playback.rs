@@ -13,7 +13,8 @@ const PRIMING_S: f64 = 1.0;
 /// About one frame.
 const GLITCH_S: f64 = 0.04;
 const PACE_WINDOW_S: f64 = 2.0;
-const MAX_PLAYING_SPEED: f64 = 2.2;
+const MIN_PLAYING_SPEED: f64 = 0.2;
+pub const MAX_PLAYING_SPEED: f64 = 2.2;
 
 #[derive(Clone, Debug)]
 pub struct Playback {
@@ -25,6 +26,7 @@ pub struct Playback {
     window: Window,
     outstanding_reads: u32,
     paced: bool,
+    consuming: bool,
     racing: bool,
 }
 
@@ -54,6 +56,7 @@ impl Playback {
             window: Window::new(now_s),
             outstanding_reads: 0,
             paced: false,
+            consuming: false,
             racing: false,
         }
     }
@@ -100,6 +103,7 @@ impl Playback {
             return;
         }
         let slow = self.window.advanced_s <= MAX_PLAYING_SPEED * elapsed_s;
+        self.consuming = self.window.advanced_s >= MIN_PLAYING_SPEED * elapsed_s;
         // A reader that is slow because it is kept waiting shows nothing of its own pace.
         if !slow || self.window.waited_s < elapsed_s / 2.0 {
             self.paced = slow;
@@ -122,6 +126,11 @@ impl Playback {
     /// Whether the reader has been seen to hold itself to about the speed of playback.
     pub fn is_paced(&self) -> bool {
         self.paced
+    }
+
+    /// Whether the reader has lately used a fair part of what playing takes.
+    pub fn is_consuming(&self) -> bool {
+        self.consuming
     }
 
     /// Whether the reader is so far ahead that what it asks for is beyond its reservation.

@@ -63,6 +63,8 @@ pub struct Receipt {
 pub struct Scheduler<T> {
     arm: Arm,
     queued: HashMap<Ticket, (Request, T)>,
+    queued_bytes: u64,
+    queued_writes: usize,
     next_ticket: u64,
     continuous: Deadlines,
     interactive: BTreeSet<Ticket>,
@@ -82,6 +84,8 @@ impl<T> Scheduler<T> {
         Self {
             arm: Arm::new(model),
             queued: HashMap::new(),
+            queued_bytes: 0,
+            queued_writes: 0,
             next_ticket: 0,
             continuous: Deadlines::default(),
             interactive: BTreeSet::new(),
@@ -121,6 +125,22 @@ impl<T> Scheduler<T> {
     /// Withdraws a request, unless it is no longer queued.
     pub fn cancel(&mut self, ticket: Ticket) -> Option<T> {
         self.dequeue(ticket).map(|(_, payload)| payload)
+    }
+
+    /// Withdraws every request that `selects` picks.
+    pub fn cancel_where(&mut self, selects: impl Fn(&Request, &T) -> bool) -> Vec<T> {
+        let selected = self.queued.iter().filter(|(_, (request, payload))| selects(request, payload));
+        let tickets: Vec<Ticket> = selected.map(|(&ticket, _)| ticket).collect();
+        tickets.into_iter().filter_map(|ticket| self.cancel(ticket)).collect()
+    }
+
+    pub fn has_writes_queued(&self) -> bool {
+        self.queued_writes > 0
+    }
+
+    /// About how long the queued requests will take.
+    pub fn backlog_s(&self) -> f64 {
+        self.arm.model.transfer_s(self.arm.offset, self.queued_bytes) * self.arm.slowdown()
     }
 
     pub fn handle_completion(&mut self, now_s: f64, receipt: Receipt) {
@@ -227,11 +247,15 @@ impl<T> Scheduler<T> {
             Class::Bulk(flow) => self.bulk.insert(flow, ticket),
             Class::Background(flow) => self.background.insert(flow, ticket),
         }
+        self.queued_bytes += request.bytes;
+        self.queued_writes += usize::from(request.operation == Operation::Write);
         self.queued.insert(ticket, (request, payload));
     }
 
     fn dequeue(&mut self, ticket: Ticket) -> Option<(Request, T)> {
         let (request, payload) = self.queued.remove(&ticket)?;
+        self.queued_bytes -= request.bytes;
+        self.queued_writes -= usize::from(request.operation == Operation::Write);
         match request.class {
             Class::Continuous { deadline_s } => self.continuous.remove(deadline_s, ticket),
             Class::Interactive => drop(self.interactive.remove(&ticket)),

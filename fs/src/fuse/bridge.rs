@@ -42,13 +42,16 @@ impl Origin {
 
 pub(super) struct Bridge {
     pub engine: Engine,
+    /// The user who mounted the pool.
+    pub owner: u32,
     pub files: Mutex<OpenFiles>,
     pub notifier: Arc<OnceLock<Notifier>>,
 }
 
 impl Bridge {
     pub async fn open(&self, ino: Ino, access: OpenAccMode, origin: Origin) -> Result<(Handle, FopenFlags)> {
-        let opened = self.engine.open_file(ino, access != OpenAccMode::O_RDONLY).await?;
+        let guest = origin.uid.filter(|&uid| uid != 0 && uid != self.owner);
+        let opened = self.engine.open_file(ino, access != OpenAccMode::O_RDONLY, guest).await?;
         let process = opened.is_timed.then(|| Caller::new(origin.thread)?.process()).flatten();
         Ok((opened.handle, self.files.lock().add(opened, access, origin.thread, process)))
     }

@@ -25,7 +25,7 @@ impl From<Error> for Errno {
             Error::NoAttribute => Self::NO_XATTR,
             Error::PastEnd => Self::ENXIO,
             Error::BadHandle => Self::EBADF,
-            Error::NotPermitted => Self::EPERM,
+            Error::NotPermitted | Error::Declined(_) => Self::EPERM,
             Error::Unsupported => Self::EOPNOTSUPP,
             Error::NoSpace => Self::ENOSPC,
             Error::Refused => Self::EBUSY,

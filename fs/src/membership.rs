@@ -1,0 +1,175 @@
+//! Disks that fail, join and leave while the pool is mounted.
+
+use crossbeam::sync::WaitGroup;
+use tactfs_layout::assembly::NamedDevice;
+use tactfs_layout::buffer::Buffer;
+use tactfs_layout::calibration::Calibration;
+use tactfs_layout::error::StoreError;
+use tactfs_layout::store::Superblocks;
+use tactfs_layout::superblock::{MAX_DISKS, MIN_DISK_BYTES, Member, Standing};
+use tactfs_layout::units::{Address, BLOCK, DiskId, MIB};
+use tactfs_layout::volume::Volume;
+use tactfs_qos::request::Class;
+
+use crate::disk::Disk;
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::state::State;
+
+fn refusal<T>(reason: String) -> Result<T> {
+    Err(Error::Declined(reason))
+}
+
+impl State {
+    pub fn watch_disks(&mut self) {
+        let now_s = self.clock.now_s();
+        self.pool.disks().for_each(|(disk, _)| self.disks.get(disk).watch(now_s));
+        self.notice_failures();
+    }
+
+    /// Stops placing anything on disks that have failed, and has a survey find what that has cost.
+    pub fn notice_failures(&mut self) {
+        let failed = self.pool.disks().map(|(disk, _)| disk);
+        let failed: Vec<DiskId> =
+            failed.filter(|&disk| !self.offline.contains(&disk) && !self.disks.is_online(disk)).collect();
+        if failed.is_empty() {
+            return;
+        }
+        failed.iter().for_each(|&disk| self.allocator.take_offline(disk));
+        self.offline.extend(failed);
+        if self.allocator.mirrors().is_empty() {
+            self.halt(&"every disk has failed");
+        }
+        self.start_survey(false, false);
+    }
+
+    /// A disk that is being removed and has nothing left on it.
+    pub fn emptied_disk(&self) -> Option<DiskId> {
+        let mut draining = self.pool.disks().filter(|(_, member)| member.standing == Standing::Draining);
+        draining.find(|&(disk, _)| self.allocator.used_on(disk) == 0).map(|(disk, _)| disk)
+    }
+
+    fn disk_numbered(&self, number: usize) -> Result<DiskId> {
+        let found = self.pool.disks().nth(number).map(|(disk, _)| disk);
+        found.map_or_else(|| refusal(format!("the pool has no disk {number}; `tactfs status` lists them")), Ok)
+    }
+
+    /// Checks that the other disks, with `new_blocks` more, can take over from one.
+    fn check_dispensable(&self, disk: DiskId, new_blocks: u64) -> Result<()> {
+        let others = self.pool.disks().filter(|(other, member)| {
+            *other != disk && member.standing == Standing::Active && member.holds_data && !self.offline.contains(other)
+        });
+        let mut rooms: Vec<u64> = others.map(|(other, _)| self.allocator.room_on(other)).collect();
+        rooms.extend((new_blocks > 0).then_some(new_blocks));
+        let (copies, room, needed) = (self.pool.copies, rooms.iter().sum::<u64>(), self.allocator.data_on(disk));
+        if rooms.len() < copies.into() {
+            refusal(format!(
+                "the pool needs {copies} working disks, and would have {}; add or replace one",
+                rooms.len()
+            ))
+        } else if room < needed {
+            let (room, needed) = (room * BLOCK / MIB, (needed * BLOCK).div_ceil(MIB));
+            refusal(format!(
+                "the disk holds {needed} MiB, and the others have room for {room} MiB; delete files or add a disk"
+            ))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// These wait for the disks, so they are not for an executor's threads. They return once the change of members is
+/// durable; a survey then moves the data.
+impl Engine {
+    pub(crate) fn change_members<T>(&self, change: impl FnOnce(&mut Superblocks) -> Result<T>) -> Result<T> {
+        let _one_at_a_time = self.0.membership.lock();
+        self.lock().check_writable()?;
+        let outcome = self.0.store.update(|superblocks| {
+            let outcome = change(superblocks);
+            superblocks.pool.assign_mirrors();
+            outcome
+        });
+        let (pool, mut state) = (self.0.store.pool(), self.lock());
+        state.allocator.update(&pool);
+        state.offline.retain(|disk| pool.members[disk.index()].standing != Standing::Retired);
+        state.pool = pool;
+        outcome.inspect_err(|error| state.halt(error))?
+    }
+
+    /// Adds a blank disk, in the place of the one with the number `replacing` if that is given.
+    pub fn add_disk(&self, named: NamedDevice, calibration: Calibration, replacing: Option<usize>) -> Result<()> {
+        let blocks = named.device.size_bytes() / BLOCK;
+        if blocks < MIN_DISK_BYTES / BLOCK || !calibration.is_sound() {
+            return refusal(format!("{:?} is too small, or has not been measured", named.path));
+        }
+        self.change_members(|Superblocks { pool, labels }| {
+            let state = self.lock();
+            let old = replacing.map(|number| state.disk_numbered(number)).transpose()?;
+            old.map_or(Ok(()), |old| state.check_dispensable(old, blocks - blocks / 32))?;
+            let worker = Disk::start(Some(named), blocks, &calibration, state.clock).map_err(StoreError::from)?;
+            let Some(new) = pool.add(blocks) else {
+                worker.stop();
+                return refusal(format!("a pool has at most {MAX_DISKS} disks; remove one first"));
+            };
+            state.disks.insert(new, worker);
+            labels.resize(pool.members.len(), calibration.clone().into());
+            labels[new.index()] = calibration.into();
+            // So that the next mount takes up the work, if the request for a survey is lost in a crash.
+            (pool.members[new.index()].behind, pool.members[new.index()].lineage) = (true, pool.lineage);
+            if let Some(Ok([old, new])) = old.map(|old| pool.members.get_disjoint_mut([old.index(), new.index()])) {
+                std::mem::swap(&mut old.position, &mut new.position);
+                old.standing = Standing::Draining;
+            }
+            Ok(())
+        })?;
+        self.lock().start_survey(false, replacing.is_none());
+        pollster::block_on(self.commit())
+    }
+
+    pub fn remove_disk(&self, number: usize) -> Result<()> {
+        self.change_members(|Superblocks { pool, .. }| {
+            let state = self.lock();
+            let disk = state.disk_numbered(number)?;
+            state.check_dispensable(disk, 0)?;
+            pool.members[disk.index()].standing = Standing::Draining;
+            Ok(())
+        })?;
+        self.lock().start_survey(false, true);
+        pollster::block_on(self.commit())
+    }
+
+    /// Lets go of a disk that has failed, so that it can be taken in again as its own replacement.
+    pub fn release_disk(&self, number: usize) -> Result<()> {
+        let state = self.lock();
+        let disk = state.disks.get(state.disk_numbered(number)?);
+        drop(state);
+        if disk.is_online() {
+            return refusal(format!("disk {number} is working, and cannot replace itself"));
+        }
+        disk.stop();
+        Ok(())
+    }
+
+    pub(crate) fn retire(&self, disk: DiskId) -> Result<()> {
+        let state = self.lock();
+        let (worker, blocks) = (state.disks.get(disk), state.pool.members[disk.index()].blocks);
+        drop(state);
+        self.lock().upkeep.is_retiring = true;
+        let retired = self.change_members(|Superblocks { pool, .. }| {
+            pool.members[disk.index()].standing = Standing::Retired;
+            Ok(())
+        });
+        if retired.is_ok() {
+            // With its superblocks it could be mounted alone, and would pass for the pool as it once was.
+            let erased = WaitGroup::new();
+            for block in Member::slots(blocks) {
+                let (zeros, one) = (vec![Buffer::copy_of(&[0]).into()], erased.clone());
+                worker.write(Address { disk, block }, zeros, Class::Interactive, true, move |_| drop(one));
+            }
+            erased.wait();
+            worker.stop();
+        }
+        self.lock().upkeep.is_retiring = false;
+        retired
+    }
+}
