@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use tactfs_fs::control::{Client, Request};
 use tactfs_fs::mount_table;
 use tactfs_fs::report::Status;
-use tactfs_layout::assembly::{Assembly, NamedDevice, assemble};
+use tactfs_layout::assembly::{Absence, Assembly, NamedDevice, assemble};
 use tactfs_layout::buffer::Buffer;
 use tactfs_layout::device::{Access, FileDevice, OpenError, identity};
 use tactfs_layout::superblock::MAGIC;
@@ -29,15 +29,20 @@ fn check_distinct(paths: &[PathBuf]) -> Result<()> {
     Ok(())
 }
 
+/// The number of the disk of a mounted pool that `path` names.
+pub fn number_in(status: &Status, path: &Path) -> Option<usize> {
+    let (absolute, wanted) = (std::path::absolute(path).ok()?, identity(path).ok());
+    let is_same = |own: &Path| own == absolute || (wanted.is_some() && identity(own).ok() == wanted);
+    status.disks.iter().position(|disk| is_same(&disk.name.to_path()))
+}
+
 /// Where a pool that has this disk is mounted.
 fn mount_using(path: &Path) -> Option<PathBuf> {
-    let wanted = identity(path).ok()?;
     let mut mounts = mount_table::all().ok()?.into_iter().filter(|mount| mount.is_tactfs);
     let found = mounts.find(|mount| {
         let status =
             Client::connect(mount).ok().flatten().and_then(|mut client| client.ask::<Status>(&Request::Status).ok());
-        let disks = status.into_iter().flat_map(|status| status.disks);
-        disks.filter_map(|disk| identity(Path::new(&disk.name.path)).ok()).any(|disk| disk == wanted)
+        status.is_some_and(|status| number_in(&status, path).is_some())
     });
     found.map(|mount| mount.directory)
 }
@@ -74,8 +79,12 @@ pub fn open(paths: &[PathBuf], access: Access) -> Result<Vec<NamedDevice>> {
     paths.iter().map(|path| open_one(path, access, give_up)).collect()
 }
 
-pub fn open_pool(paths: &[PathBuf], access: Access) -> Result<Assembly> {
-    let devices = open(paths, access)?;
+pub fn open_pool(paths: &[PathBuf], access: Access, absence: Absence) -> Result<Assembly> {
+    let is_gone =
+        |path: &PathBuf| absence == Absence::Tolerate && matches!(identity(path), Err(OpenError::Missing { .. }));
+    let (gone, present): (Vec<PathBuf>, Vec<PathBuf>) = paths.iter().cloned().partition(is_gone);
+    gone.iter().for_each(|path| eprintln!("tactfs: going on without {path:?}, which does not exist"));
+    let devices = open(&present, access)?;
     // Superblocks further in outlive another mkfs, and must not get the new filesystem overwritten.
     for NamedDevice { path, device } in &devices {
         let mut first = Buffer::for_overwrite(BLOCK);
@@ -87,5 +96,5 @@ pub fn open_pool(paths: &[PathBuf], access: Access) -> Result<Assembly> {
             bail!("{path:?} is not a tactfs disk: it holds {contents}; check the name");
         }
     }
-    Ok(assemble(devices)?)
+    Ok(assemble(devices, absence)?)
 }

@@ -3,8 +3,11 @@
 mod commands;
 mod daemon;
 mod disks;
+mod images;
 mod log;
 mod mount_options;
+mod progress;
+mod salvage;
 mod text;
 
 use std::ffi::OsString;
@@ -24,6 +27,10 @@ enum Command {
     Wait(commands::wait::Arguments),
     Status(commands::status::Arguments),
     Inspect(commands::inspect::Arguments),
+    Scrub(commands::scrub::Arguments),
+    #[command(subcommand)]
+    Disk(commands::disk::Action),
+    Fsck(commands::fsck::Arguments),
 }
 
 /// Through a link named `umount.fuse.tactfs`, the program is umount(8)'s helper.
@@ -36,7 +43,18 @@ fn arguments() -> Vec<OsString> {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Command::parse_from(arguments()) {
+    let arguments = arguments();
+    let command = match Command::try_parse_from(&arguments) {
+        Err(usage) if usage.use_stderr() && arguments.get(1).is_some_and(|command| command == "fsck") => {
+            _ = usage.print();
+            return commands::fsck::USAGE_ERROR.into();
+        }
+        parsed => parsed.unwrap_or_else(|usage| usage.exit()),
+    };
+    let outcome = match command {
+        Command::Fsck(arguments) => return commands::fsck::run(&arguments),
+        Command::Scrub(arguments) => commands::scrub::run(&arguments),
+        Command::Disk(action) => commands::disk::run(&action),
         Command::Mkfs(arguments) => commands::mkfs::run(&arguments),
         Command::Mount(arguments) => commands::mount::run(&arguments),
         Command::Umount(arguments) => commands::umount::run(&arguments),

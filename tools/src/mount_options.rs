@@ -4,6 +4,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use fuser::MountOption;
 use tactfs_fs::Options;
 use tactfs_fs::mount::MountOptions;
+use tactfs_layout::assembly::Absence;
 
 use crate::text;
 
@@ -20,7 +21,8 @@ const FLAGS: [[(&str, MountOption); 2]; 5] = [
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment default_permissions \
                        atime noatime relatime norelatime strictatime diratime nodiratime lazytime nolazytime";
 
-pub fn parse(lists: &[String]) -> Result<(Options, MountOptions)> {
+pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
+    let mut absence = Absence::Refuse;
     let (mut engine, mut mount) = (Options::default(), MountOptions::default());
     for option in lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|option| !option.is_empty()) {
         let (name, value) = option.split_once('=').unwrap_or((option, ""));
@@ -31,6 +33,7 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions)> {
                 mount.flags.push(flag.clone());
             }
             _ if option == "allow_other" => mount.allow_other = true,
+            _ if option == "degraded" => absence = Absence::Tolerate,
             ("fsname", _) if !value.is_empty() => mount.name = Some(value.into()),
             ("cache", _) => {
                 engine.cache_bytes = text::parse_size(value).map_err(|cause| anyhow!("cache: {cause}"))?;
@@ -44,5 +47,5 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions)> {
     }
     engine.read_only = mount.flags.contains(&MountOption::RO);
     mount.flags.push(MountOption::NoAtime);
-    Ok((engine, mount))
+    Ok((engine, mount, absence))
 }

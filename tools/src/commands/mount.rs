@@ -19,7 +19,7 @@ const DETACHED: &str = "TACTFS_DETACHED";
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tactfs mount -o allow_other,cache=2G /dev/sdb /dev/sdc /srv/media")]
 pub struct Arguments {
-    /// allow_other, ro, cache=SIZE (default 1G), policy=tact, fsname=NAME, and mount(8)'s usual ones
+    /// allow_other, ro, degraded, cache=SIZE (default 1G), policy=tact, fsname=NAME, and mount(8)'s usual ones
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<String>,
     /// Stay in the foreground and log to standard error
@@ -37,7 +37,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if !arguments.foreground && !detached {
         return start_daemon();
     }
-    let (options, mount_options) = mount_options::parse(&arguments.options)?;
+    let (options, mount_options, absence) = mount_options::parse(&arguments.options)?;
     let directory = &arguments.directory;
     match directory.metadata() {
         Ok(metadata) => {
@@ -48,16 +48,19 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
         Err(error) => bail!("cannot mount on {directory:?}: {error}; the last argument must be a directory"),
     }
-    let assembly =
-        disks::open_pool(&arguments.disks, if options.read_only { Access::ReadOnly } else { Access::ReadWrite })?;
+    let assembly = disks::open_pool(
+        &arguments.disks,
+        if options.read_only { Access::ReadOnly } else { Access::ReadWrite },
+        absence,
+    )?;
 
     log::start(detached);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _context = runtime.enter();
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
-    let engine =
-        Engine::open(assembly, &options).with_context(|| format!("cannot open the pool on {:?}", arguments.disks))?;
+    let engine = Engine::open(assembly, &options)
+        .with_context(|| format!("cannot open the pool on {:?}; `tactfs fsck` can tell more", arguments.disks))?;
     let mount = Mount::new(engine, directory, &mount_options).with_context(|| {
         format!("cannot mount on {directory:?} (this needs FUSE: the fuse3 package, and access to /dev/fuse)")
     })?;

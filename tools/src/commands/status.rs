@@ -7,7 +7,7 @@ use anyhow::Result;
 use tactfs_fs::control::Request;
 use tactfs_fs::report::{DiskState, Status};
 
-use crate::{daemon, text};
+use crate::{daemon, progress, text};
 
 /// Show a mounted pool's disks and streams.
 #[derive(clap::Args)]
@@ -26,27 +26,55 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(if arguments.json { text::write_json(out, &status) } else { write_status(out, &status) }?)
 }
 
+/// The pool's condition in a word or two, and what to do about it.
+fn condition(status: &Status) -> (String, Option<String>) {
+    let lost = status.disks.iter().position(|disk| disk.state != DiskState::Online && !disk.removing);
+    let (state, action) = match (&status.halted, lost) {
+        (Some(cause), _) => (
+            format!("halted, because {}", text::printable(cause)),
+            "Files can be read but not changed. Check the disks, then unmount and mount again.".into(),
+        ),
+        (_, Some(number)) => (
+            "degraded".into(),
+            format!("Reconnect disk {number} and mount again, or run `tactfs disk replace DIR {number} NEW`."),
+        ),
+        _ if status.damaged_count > 0 => {
+            ("damaged".into(), "Restore the files listed below from a backup, or delete them.".into())
+        }
+        _ => return ("online".into(), None),
+    };
+    (state, Some(action))
+}
+
+pub fn write_damage(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    if status.damaged_count > 0 {
+        writeln!(out, "\nParts of these files cannot be read:")?;
+    }
+    status.damaged.iter().try_for_each(|file| writeln!(out, "  {}", text::printable(&file.path)))?;
+    let unlisted = status.damaged_count.saturating_sub(status.damaged.len());
+    if unlisted > 0 { writeln!(out, "  and {unlisted} more") } else { Ok(()) }
+}
+
 fn write_status(out: &mut impl Write, status: &Status) -> io::Result<()> {
     writeln!(out, "pool:   {}", status.uuid)?;
-    match &status.halted {
-        Some(cause) => {
-            writeln!(out, "state:  halted, because {}", text::printable(cause))?;
-            writeln!(out, "action: Files can be read but not changed. Check the disk, then unmount and mount again.")?;
-        }
-        None => writeln!(out, "state:  online{}", if status.read_only { ", read-only" } else { "" })?,
-    }
+    let (state, action) = condition(status);
+    writeln!(out, "state:  {state}{}", if status.read_only { ", read-only" } else { "" })?;
+    action.map_or(Ok(()), |action| writeln!(out, "action: {action}"))?;
+    status.work.as_ref().map_or(Ok(()), |work| writeln!(out, "work:   {}", progress::describe(work)))?;
     writeln!(out, "space:  {} free of {}", text::size(status.free_bytes), text::size(status.size_bytes))?;
     if status.unsettled_files > 0 {
         writeln!(out, "work:   {} files to time or re-cut; `tactfs wait` waits for them", status.unsettled_files)?;
     }
 
     let disks = status.disks.iter().enumerate().map(|(number, disk)| {
-        let state = if disk.state == DiskState::Online { "online" } else { "failed" };
+        let state = format!("{:?}{}", disk.state, if disk.removing { ", being removed" } else { "" }).to_lowercase();
         let (used, size) = (text::size(disk.used_bytes), text::size(disk.size_bytes));
-        [number.to_string(), state.into(), used, size, disk.errors.to_string(), text::printable(&disk.name.path)]
+        [number.to_string(), state, used, size, disk.errors.to_string(), text::printable(&disk.name.path)]
     });
     writeln!(out)?;
     text::write_table(out, ["DISK", "STATE", "USED", "SIZE", "ERRORS", "PATH"], disks.collect())?;
+
+    write_damage(out, status)?;
 
     let admitted = status.streams.iter().filter(|stream| stream.admitted).count();
     let (refused, glitches) = (status.streams.len() - admitted, status.glitches);

@@ -1,0 +1,114 @@
+//! `tactfs disk`.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use tactfs_fs::control::Request;
+use tactfs_fs::report::Status;
+use tactfs_layout::device::Access;
+
+use super::status::write_damage;
+use crate::images::NewImages;
+use crate::{daemon, disks, progress, text};
+
+/// Add, remove or replace a disk of a mounted pool.
+///
+/// Data moves in idle time, and the command waits for it. The work goes on if the command is interrupted, and resumes
+/// after a remount.
+#[derive(clap::Subcommand)]
+pub enum Action {
+    /// Add a disk, and spread existing files over it
+    #[command(after_help = "Example:\n  tactfs disk add /srv/media /dev/sdd")]
+    Add {
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        #[command(flatten)]
+        new: NewDisk,
+    },
+    /// Move everything off a disk, and release it
+    #[command(after_help = "Example:\n  tactfs disk remove /srv/media /dev/sdc")]
+    Remove {
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Its path, or its number in `tactfs status`
+        disk: PathBuf,
+    },
+    /// Put a new disk in the place of one that works, has failed or is missing
+    #[command(after_help = "Example:\n  tactfs disk replace /srv/media 1 /dev/sdd")]
+    Replace {
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Its path, or its number in `tactfs status`
+        disk: PathBuf,
+        #[command(flatten)]
+        new: NewDisk,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct NewDisk {
+    /// A block device or an image file
+    #[arg(value_name = "NEW")]
+    path: PathBuf,
+    /// Create the image file, if it does not exist, with this size
+    #[arg(long, value_parser = text::parse_size)]
+    size: Option<u64>,
+    /// Destroy whatever the new disk holds
+    #[arg(long)]
+    force: bool,
+}
+
+fn number_of(status: &Status, disk: &Path) -> Result<usize> {
+    let number = disk.to_str().and_then(|text| text.parse().ok()).filter(|&number| number < status.disks.len());
+    number
+        .or_else(|| disks::number_in(status, disk))
+        .with_context(|| format!("{disk:?} is not a disk of the pool; `tactfs status` lists them"))
+}
+
+fn take_in(directory: &Path, status: &Status, new: &NewDisk, replacing: Option<usize>) -> Result<()> {
+    match disks::number_in(status, &new.path) {
+        Some(number) if Some(number) != replacing => bail!("{:?} is disk {number} of the pool already", new.path),
+        Some(_) if !new.force => bail!("{:?} would replace itself; give --force to destroy what it holds", new.path),
+        Some(number) => daemon::ask(directory, &Request::ReleaseDisk { number })?,
+        None => {}
+    }
+    let paths = std::slice::from_ref(&new.path);
+    let images = NewImages::for_missing(paths, new.size)?;
+    for (named, calibration) in tactfs_mkfs::vet(disks::open(paths, Access::ReadWrite)?, new.force)? {
+        tactfs_mkfs::wipe(&*named.device).with_context(|| format!("cannot write {:?}", named.path))?;
+        // The daemon opens it for itself, and needs the lock.
+        drop(named.device);
+        daemon::ask::<()>(directory, &Request::AddDisk { path: named.path.into(), calibration, replacing })?;
+    }
+    images.keep();
+    Ok(())
+}
+
+pub fn run(action: &Action) -> Result<()> {
+    let (Action::Add { directory, .. } | Action::Remove { directory, .. } | Action::Replace { directory, .. }) = action;
+    let status: Status = daemon::ask(directory, &Request::Status)?;
+    match action {
+        Action::Add { new, .. } => take_in(directory, &status, new, None)?,
+        Action::Remove { disk, .. } => {
+            daemon::ask(directory, &Request::RemoveDisk { number: number_of(&status, disk)? })?
+        }
+        Action::Replace { disk, new, .. } => take_in(directory, &status, new, Some(number_of(&status, disk)?))?,
+    }
+
+    let status = progress::follow(directory)?;
+    let out = &mut io::stdout().lock();
+    if let Some(cause) = &status.work_failure {
+        bail!("not all data could be moved: {cause}; put that right, then run `tactfs scrub` to finish");
+    }
+    if let Some(number) =
+        status.disks.iter().position(|disk| disk.removing).filter(|_| !matches!(action, Action::Add { .. }))
+    {
+        write_damage(out, &status)?;
+        bail!(
+            "disk {number} still has the only copy of some data, which cannot be read. It leaves the pool once the damaged \
+             files are deleted or restored, or once it can be read again"
+        );
+    }
+    Ok(writeln!(out, "Done. The pool has {} disks and {} free.", status.disks.len(), text::size(status.free_bytes))?)
+}
