@@ -1,0 +1,169 @@
+//! Disks that die, hang, come back, join and leave.
+
+use std::sync::Arc;
+
+use pollster::block_on;
+use tactfs_fs::report::{DiskState, Location};
+use tactfs_fs::{Engine, Error, Expect};
+use tactfs_layout::assembly::AssemblyError;
+use tactfs_layout::units::{Ino, MIB};
+
+use crate::world::{World, calibration, noise, put, read_all, write};
+
+pub const FILM_BYTES: usize = 12 * MIB as usize;
+
+pub fn set(engine: &Engine, ino: Ino, name: &str, value: &str) -> Result<(), Error> {
+    block_on(engine.set_attribute(
+        ino,
+        format!("user.tactfs.{name}").as_bytes(),
+        Some(value.as_bytes()),
+        Expect::Either,
+    ))
+}
+
+/// A pool with one settled file of 13 fragments.
+pub fn with_film(members: usize, copies: u8) -> (Arc<World>, Engine, Ino) {
+    let world = World::formatted(members, copies, 0);
+    let engine = world.open(&[]);
+    let film = put(&engine, "film", &noise(1, FILM_BYTES));
+    set(&engine, film, "bitrate", "8M").unwrap();
+    block_on(engine.wait_until_settled()).unwrap();
+    engine.close().unwrap();
+    (world.clone(), world.open(&[]), film)
+}
+
+pub fn copies(engine: &Engine, ino: Ino) -> Vec<Vec<Location>> {
+    block_on(engine.wait_until_settled()).unwrap();
+    block_on(engine.layout(ino)).unwrap().fragments.into_iter().map(|fragment| fragment.copies).collect()
+}
+
+fn assert_chained(engine: &Engine, ino: Ino, disks: usize, count: usize) {
+    let fragments = copies(engine, ino);
+    for (number, copies) in fragments.iter().enumerate() {
+        let expected: Vec<usize> = (0..count).map(|copy| (fragments[0][0].disk + number + copy) % disks).collect();
+        assert_eq!(copies.iter().map(|copy| copy.disk).collect::<Vec<_>>(), expected);
+    }
+}
+
+/// Checks that the film is whole with each disk left out in turn.
+pub fn assert_any_disk_can_go(world: &Arc<World>, film: Ino) {
+    for disk in 0..world.disks.len() {
+        let engine = world.power_cut(0).open(&[disk]);
+        assert!(read_all(&engine, film).unwrap() == noise(1, FILM_BYTES));
+        engine.close().unwrap();
+    }
+}
+
+#[test]
+fn changing_the_copies_converts_existing_data() {
+    let (world, engine, film) = with_film(3, 1);
+    for count in [2, 1, 2] {
+        set(&engine, film, "copies", &count.to_string()).unwrap();
+        assert_chained(&engine, film, 3, count);
+    }
+    engine.close().unwrap();
+    world.assert_clean();
+    assert_any_disk_can_go(&world, film);
+}
+
+#[test]
+fn a_dead_disk_is_replaced_under_its_number() {
+    let (world, engine, film) = with_film(3, 2);
+    world.disks[1].set_failed(true);
+    assert!(read_all(&engine, film).unwrap() == noise(1, FILM_BYTES));
+    assert_eq!(block_on(engine.status()).disks[1].state, DiskState::Failed);
+    engine.add_disk(world.device(3), calibration(), Some(1)).unwrap();
+    assert_chained(&engine, film, 3, 2);
+    let status = block_on(engine.status());
+    assert_eq!(status.disks.iter().map(|disk| &disk.name.path).collect::<Vec<_>>(), ["0", "3", "2"]);
+    engine.close().unwrap();
+    world.assert_clean();
+    assert_any_disk_can_go(&world, film);
+}
+
+#[test]
+fn with_one_copy_a_dead_disk_costs_only_what_was_on_it() {
+    let (world, engine, film) = with_film(3, 1);
+    let small = put(&engine, "small", b"kept");
+    let dead = (copies(&engine, small)[0][0].disk + 1) % 3;
+    world.disks[dead].set_failed(true);
+    let later = put(&engine, "later", &noise(2, 30 * MIB as usize));
+    block_on(engine.wait_until_settled()).unwrap();
+    assert!(matches!(read_all(&engine, film), Err(Error::Io(_))));
+    assert_eq!(block_on(engine.status()).damaged.iter().map(|file| &file.path).collect::<Vec<_>>(), ["/film"]);
+    engine.close().unwrap();
+
+    let engine = world.open(&[dead]);
+    assert_eq!(read_all(&engine, small).unwrap(), b"kept");
+    assert!(read_all(&engine, later).unwrap() == noise(2, 30 * MIB as usize));
+    engine.close().unwrap();
+    world.disks[dead].set_failed(false);
+    let engine = world.open(&[]);
+    block_on(engine.wait_until_settled()).unwrap();
+    assert_eq!(block_on(engine.status()).damaged_count, 0);
+    assert!(read_all(&engine, film).unwrap() == noise(1, FILM_BYTES));
+    engine.close().unwrap();
+    world.assert_clean();
+}
+
+#[test]
+fn a_write_that_no_disk_takes_is_never_reported_as_durable() {
+    let (world, engine, film) = with_film(2, 1);
+    world.disks.iter().for_each(|disk| disk.set_failed(true));
+    assert!(matches!(
+        write(&engine, film, 0, &[0; 8192]).and_then(|()| block_on(engine.fsync(film))),
+        Err(Error::Io(_))
+    ));
+    assert!(block_on(engine.fsync(film)).is_err() && engine.close().is_err());
+    world.disks.iter().for_each(|disk| disk.set_failed(false));
+    world.assert_clean();
+}
+
+#[test]
+fn a_disk_that_comes_back_is_caught_up() {
+    let world = World::formatted(2, 2, 0);
+    let engine = world.open(&[0]);
+    let film = put(&engine, "film", &noise(1, FILM_BYTES));
+    engine.close().unwrap();
+    let engine = world.open(&[]);
+    assert!(copies(&engine, film).iter().all(|copies| copies.len() == 2));
+    engine.close().unwrap();
+    assert_any_disk_can_go(&world, film);
+}
+
+#[test]
+fn halves_that_were_written_apart_are_refused() {
+    let (world, engine, _) = with_film(2, 2);
+    engine.close().unwrap();
+    for absent in [0, 1] {
+        let engine = world.open(&[absent]);
+        put(&engine, "own", &[absent as u8]);
+        engine.close().unwrap();
+    }
+    assert!(matches!(world.assemble(&[]), Err(AssemblyError::Diverged { .. })));
+}
+
+#[test]
+fn reads_go_round_a_disk_that_hangs() {
+    let (world, engine, film) = with_film(2, 2);
+    crate::world::read(&engine, film, 0, 1).unwrap();
+    let hung = world.brake.write();
+    assert!(read_all(&engine, film).unwrap() == noise(1, FILM_BYTES));
+    drop(hung);
+    assert_eq!(block_on(engine.status()).disks[0].state, DiskState::Online, "a slow spin-up is no failure");
+    engine.close().unwrap();
+}
+
+#[test]
+fn a_pool_grows_and_shrinks_with_its_films_spread_over_it() {
+    let (world, engine, film) = with_film(2, 2);
+    assert!(matches!(engine.remove_disk(0), Err(Error::Declined(_))));
+    engine.add_disk(world.device(2), calibration(), None).unwrap();
+    assert_chained(&engine, film, 3, 2);
+    engine.remove_disk(0).unwrap();
+    assert_chained(&engine, film, 2, 2);
+    engine.close().unwrap();
+    assert!(matches!(world.assemble(&[1, 2]), Err(AssemblyError::NotAMember(_))));
+    world.assert_clean();
+    assert_any_disk_can_go(&world, film);
+}

@@ -1,0 +1,103 @@
+//! Power cuts at random moments of a random workload, and again while the pool recovers.
+
+use std::sync::Arc;
+
+use pollster::block_on;
+use rand::prelude::*;
+use tactfs_layout::units::BLOCK;
+
+use crate::model::Model;
+use crate::workload::{Moment, Workload};
+use crate::world::{World, calibration};
+
+const STEPS: usize = 120;
+
+/// Whether `found` could be what is left of a file that went through `versions`, the first of them durable.
+fn is_mixture(found: &[u8], versions: &[&Arc<Vec<u8>>]) -> bool {
+    let sizes = versions.iter().map(|version| version.len());
+    let fits = (sizes.clone().min().unwrap()..=sizes.max().unwrap()).contains(&found.len());
+    fits && found.chunks(BLOCK as usize).zip((0..).step_by(BLOCK as usize)).all(|(block, start)| {
+        let byte_was =
+            |at: usize, byte: u8| versions.iter().any(|version| version.get(at).copied().unwrap_or(0) == byte);
+        versions.iter().any(|version| version.get(start..start + block.len()) == Some(block))
+            || block.iter().zip(start..).all(|(&byte, at)| byte_was(at, byte))
+    })
+}
+
+/// `history` ends with the step during which the power went.
+fn judge(found: &Model, history: &[Moment]) -> Result<(), String> {
+    let promised = &history[history.len() - 2];
+    let survived = (promised.names_floor..history.len()).find(|&index| history[index].model.entries == found.entries);
+    let survived = survived.ok_or("the names are in no state that they were in since the last fsync")?;
+    for (ino, bytes) in &found.files {
+        let floor = promised.content_floors.get(ino).max(history[survived].replaced_at.get(ino)).copied().unwrap_or(0);
+        let versions: Vec<_> = history[floor..].iter().filter_map(|moment| moment.model.files.get(ino)).collect();
+        if !is_mixture(bytes, &versions) {
+            return Err(format!("{ino:?} has lost data, or has bytes that it never had"));
+        }
+    }
+    Ok(())
+}
+
+/// Checks and mounts what a cut has left. Returns how many cuts that was, with those during the recovery.
+fn recover(world: &Arc<World>, history: &[Moment], suspect: Option<usize>, depth: usize) -> Result<usize, String> {
+    let mut problems = tactfs_layout::check::examine(&world.store().map_err(|error| error.to_string())?).problems;
+    problems.retain(|problem| suspect.is_none() || !problem.ends_with("copies of metadata pages are damaged"));
+    if !problems.is_empty() {
+        return Err(format!("{problems:?}"));
+    }
+    let without = suspect.filter(|_| world.control().random.random_bool(0.3));
+    world.control().cut_chance = if depth == 0 { 0.01 } else { 0.0 };
+    let engine = world.open(without.as_slice());
+    let found = Model::of(&engine).map_err(|error| error.to_string());
+    let settled = block_on(engine.wait_until_settled()).and(engine.close()).map_err(|error| error.to_string());
+    judge(&found?, history).and(settled)?;
+    let cuts = std::mem::take(&mut world.control().cuts);
+    cuts.iter().try_fold(1, |count, (_, again)| Ok(count + recover(again, history, suspect, depth + 1)?))
+}
+
+/// Odd seeds have two copies, and one disk that is treacherous or dies and is replaced.
+fn run(seed: u64, lying: bool) -> Result<usize, String> {
+    let (mut random, members) = (StdRng::seed_from_u64(seed), 1 + (seed / 2 % 3) as usize);
+    let (members, copies) = if seed % 2 == 1 { (members.max(2), 2) } else { (members, 1) };
+    let world = World::formatted(members, copies, seed);
+    let mut workload = Workload::new(&world, seed);
+    let suspect = (copies == 2).then(|| random.random_range(0..members));
+    let mut control = world.control();
+    (control.cut_chance, control.lying) = (0.04, lying);
+    control.treacherous = suspect.filter(|_| random.random());
+    control.dying = suspect.filter(|_| random.random()).map(|disk| (disk, random.random_range(1..100)));
+    drop(control);
+
+    let change_at = random.random_range(0..STEPS);
+    for step in 0..STEPS {
+        workload.step();
+        if step == change_at {
+            let (spare, replacing) = (world.device(members), suspect.or(Some(0).filter(|_| random.random())));
+            workload.record(|workload| workload.engine.add_disk(spare, calibration(), replacing).unwrap());
+        } else if random.random_bool(0.02) {
+            workload.record(|workload| workload.engine.start_scrub().unwrap());
+        } else if random.random_bool(0.01) {
+            workload.record(Workload::remount);
+        }
+    }
+    workload.record(|workload| workload.engine.close().unwrap());
+    let cuts = std::mem::take(&mut world.control().cuts);
+    cuts.iter().try_fold(0, |count, (step, cut)| {
+        let recovered = recover(cut, &workload.history[..=*step], suspect, 0);
+        Ok(count + recovered.map_err(|fault| format!("seed {seed}, step {step}: {fault}"))?)
+    })
+}
+
+#[test]
+fn power_cuts_lose_nothing_that_was_fsynced() {
+    let cuts: usize =
+        crate::seeds(0..18).inspect(|seed| println!("seed {seed}")).map(|seed| run(seed, false).unwrap()).sum();
+    println!("{cuts} power cuts survived");
+    assert!(cuts > 0);
+}
+
+#[test]
+fn the_test_notices_disks_that_ignore_flushes() {
+    assert!(run(0, true).is_err());
+}

@@ -1,0 +1,210 @@
+//! Disks that lose power, fail, rot and misdirect writes.
+
+use std::io::{self, IoSlice};
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use pollster::block_on;
+use rand::prelude::*;
+use tactfs_fs::{Engine, NewInode, Options, Write};
+use tactfs_layout::assembly::{Absence, Assembly, AssemblyError, NamedDevice, assemble};
+use tactfs_layout::calibration::Calibration;
+use tactfs_layout::check::{Examination, examine};
+use tactfs_layout::device::{Device, MemoryDisk};
+use tactfs_layout::store::Store;
+use tactfs_layout::units::{BLOCK, Ino, MIB};
+use tactfs_layout::volume::Unscheduled;
+
+pub const DISK_BYTES: u64 = 96 * MIB;
+
+pub fn calibration() -> Calibration {
+    Calibration::flat(1e-5, 1e9)
+}
+
+pub struct Control {
+    pub random: StdRng,
+    /// The chance that a power cut is recorded just before a write or a flush. The disks themselves go on.
+    pub cut_chance: f64,
+    /// Labels the cuts.
+    pub step: usize,
+    pub cuts: Vec<(usize, Arc<World>)>,
+    /// This disk now and then rots, misdirects a write, or fails a read.
+    pub treacherous: Option<usize>,
+    /// This disk dies after so many more writes and flushes.
+    pub dying: Option<(usize, u32)>,
+    pub bad_sectors: Vec<(usize, u64)>,
+    /// Flushes do nothing.
+    pub lying: bool,
+}
+
+pub struct World {
+    pub disks: Vec<Arc<MemoryDisk>>,
+    control: Mutex<Control>,
+    /// Held to make the first disk hang.
+    pub brake: parking_lot::RwLock<()>,
+}
+
+struct Simulated(Arc<World>, usize);
+
+impl World {
+    fn of(disks: Vec<MemoryDisk>, seed: u64) -> Arc<Self> {
+        let (random, (cuts, bad_sectors)) = (StdRng::seed_from_u64(seed), Default::default());
+        let control = Control {
+            random,
+            cut_chance: 0.0,
+            step: 0,
+            cuts,
+            treacherous: None,
+            dying: None,
+            bad_sectors,
+            lying: false,
+        };
+        Arc::new(Self {
+            disks: disks.into_iter().map(Arc::new).collect(),
+            control: Mutex::new(control),
+            brake: Default::default(),
+        })
+    }
+
+    /// A pool of the first `members` disks, and a spare.
+    pub fn formatted(members: usize, copies: u8, seed: u64) -> Arc<Self> {
+        let world = Self::of((0..=members).map(|_| MemoryDisk::new(DISK_BYTES)).collect(), seed);
+        tactfs_mkfs::format((0..members).map(|disk| (world.device(disk), calibration())).collect(), copies).unwrap();
+        world
+    }
+
+    pub fn control(&self) -> MutexGuard<'_, Control> {
+        self.control.lock()
+    }
+
+    pub fn power_cut(&self, seed: u64) -> Arc<Self> {
+        Self::of(self.disks.iter().zip(seed..).map(|(disk, seed)| disk.power_cut(seed)).collect(), seed)
+    }
+
+    pub fn device(self: &Arc<Self>, disk: usize) -> NamedDevice {
+        NamedDevice { path: disk.to_string().into(), device: Arc::new(Simulated(self.clone(), disk)) }
+    }
+
+    /// Of all disks but those in `without` and those that are no members.
+    pub fn assemble(self: &Arc<Self>, without: &[usize]) -> Result<Assembly, AssemblyError> {
+        let devices = (0..self.disks.len()).rev().filter(|disk| !without.contains(disk)).map(|disk| self.device(disk));
+        match assemble(devices.collect(), Absence::Tolerate) {
+            Err(AssemblyError::Removed(path)) => {
+                self.assemble(&[without, &[path.to_str().unwrap().parse().unwrap()]].concat())
+            }
+            assembled => assembled,
+        }
+    }
+
+    pub fn open(self: &Arc<Self>, without: &[usize]) -> Engine {
+        Engine::open(self.assemble(without).unwrap(), &Options { cache_bytes: 32 * MIB, ..Options::default() }).unwrap()
+    }
+
+    pub fn store(self: &Arc<Self>) -> tactfs_layout::error::Result<Store> {
+        let assembly = self.assemble(&[]).map_err(io::Error::other)?;
+        Store::open(Arc::new(Unscheduled::new(assembly.devices.clone())), &assembly, 8 * MIB)
+    }
+
+    pub fn examine(self: &Arc<Self>) -> Examination {
+        examine(&self.store().unwrap())
+    }
+
+    pub fn assert_clean(self: &Arc<Self>) {
+        assert_eq!(self.examine().problems, [""; 0]);
+    }
+}
+
+impl Simulated {
+    fn disk(&self) -> &MemoryDisk {
+        &self.0.disks[self.1]
+    }
+
+    /// All disks stand still while the guard lives.
+    fn before_change(&self) -> MutexGuard<'_, Control> {
+        drop((self.1 == 0).then(|| self.0.brake.read()));
+        let mut guard = self.0.control();
+        let control = &mut *guard;
+        if control.random.random_bool(control.cut_chance) {
+            control.cuts.push((control.step, self.0.power_cut(control.random.random::<u32>().into())));
+        }
+        if let Some((_, left)) = control.dying.as_mut().filter(|(disk, _)| *disk == self.1) {
+            *left = left.saturating_sub(1);
+            self.disk().set_failed(*left == 0);
+        }
+        guard
+    }
+}
+
+impl Device for Simulated {
+    fn size_bytes(&self) -> u64 {
+        self.disk().size_bytes()
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        drop((self.1 == 0).then(|| self.0.brake.read()));
+        let (mut control, range) = (self.0.control(), offset..offset + buffer.len() as u64);
+        let is_bad = control.bad_sectors.iter().any(|(disk, at)| *disk == self.1 && range.contains(at));
+        if is_bad || (control.treacherous == Some(self.1) && control.random.random_bool(0.02)) {
+            return Err(io::Error::other("unreadable"));
+        }
+        drop(control);
+        self.disk().read_at(offset, buffer)
+    }
+
+    fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        let (mut control, bytes) = (self.before_change(), parts.iter().map(|part| part.len() as u64).sum::<u64>());
+        control.bad_sectors.retain(|(disk, at)| *disk != self.1 || !(offset..offset + bytes).contains(at));
+        let fault = if control.treacherous == Some(self.1) { control.random.random_range(0..30) } else { u32::MAX };
+        let nearby =
+            (offset + control.random.random_range(0..128) * BLOCK).saturating_sub(64 * BLOCK).min(DISK_BYTES - bytes);
+        self.disk().write_at(if fault == 0 { nearby } else { offset }, parts)?;
+        if fault == 1 {
+            self.disk().flip_bit(nearby + control.random.random_range(0..bytes));
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        if self.before_change().lying { Ok(()) } else { self.disk().flush() }
+    }
+}
+
+pub fn noise(seed: u64, bytes: usize) -> Vec<u8> {
+    let mut noise = vec![0; bytes];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut noise);
+    noise
+}
+
+pub fn create(engine: &Engine, directory: Ino, name: &str, mode: u32) -> tactfs_fs::Result<Ino> {
+    let ino = block_on(engine.create(directory, Some(name.as_bytes()), &NewInode { mode, ..NewInode::default() }))?.ino;
+    engine.forget(ino, 1);
+    Ok(ino)
+}
+
+pub fn write(engine: &Engine, ino: Ino, offset: u64, bytes: &[u8]) -> tactfs_fs::Result<()> {
+    let handle = block_on(engine.open_file(ino, true, None))?.handle;
+    let mut pieces = bytes.chunks(MIB as usize).zip((offset..).step_by(MIB as usize));
+    let written =
+        pieces.try_for_each(|(piece, at)| block_on(engine.write(handle, Write::new(at, piece), false)).map(drop));
+    engine.release(handle);
+    written
+}
+
+pub fn put(engine: &Engine, name: &str, bytes: &[u8]) -> Ino {
+    let ino = create(engine, Ino::ROOT, name, 0o100_644).unwrap();
+    write(engine, ino, 0, bytes).unwrap();
+    ino
+}
+
+pub fn read(engine: &Engine, ino: Ino, offset: u64, len: u64) -> tactfs_fs::Result<Vec<u8>> {
+    let handle = block_on(engine.open_file(ino, false, None))?.handle;
+    let data = block_on(engine.read(handle, offset, len)).map(|data| data.to_vec());
+    engine.release(handle);
+    data
+}
+
+pub fn read_all(engine: &Engine, ino: Ino) -> tactfs_fs::Result<Vec<u8>> {
+    let size = block_on(engine.attributes(ino))?.inode.size;
+    let pieces = (0..size).step_by(4 * MIB as usize).map(|offset| read(engine, ino, offset, 4 * MIB));
+    Ok(pieces.collect::<tactfs_fs::Result<Vec<_>>>()?.concat())
+}
