@@ -1,5 +1,7 @@
 //! One module for each command.
 
+pub mod bench;
+pub mod demo;
 pub mod inspect;
 pub mod mkfs;
 pub mod mount;

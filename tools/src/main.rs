@@ -3,9 +3,11 @@
 mod commands;
 mod daemon;
 mod disks;
+mod interrupt;
 mod log;
 mod mount_options;
 mod text;
+mod workload;
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
@@ -24,6 +26,8 @@ enum Command {
     Wait(commands::wait::Arguments),
     Status(commands::status::Arguments),
     Inspect(commands::inspect::Arguments),
+    Bench(commands::bench::Arguments),
+    Demo(commands::demo::Arguments),
 }
 
 /// Through a link named `umount.fuse.tactfs`, the program is umount(8)'s helper.
@@ -43,6 +47,8 @@ fn main() -> ExitCode {
         Command::Wait(arguments) => commands::wait::run(&arguments),
         Command::Status(arguments) => commands::status::run(&arguments),
         Command::Inspect(arguments) => commands::inspect::run(&arguments),
+        Command::Bench(arguments) => commands::bench::run(&arguments),
+        Command::Demo(arguments) => commands::demo::run(&arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

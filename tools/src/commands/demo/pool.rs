@@ -1,0 +1,139 @@
+//! The demo's pool: a temporary folder with the images and the mount point, all gone once it is dropped.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use tactfs_layout::assembly::NamedDevice;
+use tactfs_layout::device::{Access, Mechanics, ModelledDisk};
+use tactfs_layout::units::MIB;
+use tempfile::TempDir;
+
+use super::server;
+use crate::{disks, interrupt, workload};
+
+pub const DISKS: u64 = 2;
+/// For metadata, the reserve, and space that waits for a commit to be freed.
+const SPARE_BYTES_PER_DISK: u64 = 256 * MIB;
+const SERVER_EXIT_TIMEOUT: Duration = Duration::from_secs(10);
+
+fn images(folder: &Path) -> Vec<PathBuf> {
+    (0..DISKS).map(|number| folder.join(format!("disk{number}.img"))).collect()
+}
+
+pub fn mount_point(folder: &Path) -> PathBuf {
+    folder.join("pool")
+}
+
+pub fn open_disks(folder: &Path) -> Result<Vec<NamedDevice>> {
+    let slow_down = |NamedDevice { path, device }| NamedDevice {
+        path,
+        device: Arc::new(ModelledDisk::new(device, Mechanics::HDD_7200)),
+    };
+    Ok(disks::open(&images(folder), Access::ReadWrite)?.into_iter().map(slow_down).collect())
+}
+
+/// Removes only what the demo put in `folder`.
+pub fn remove(folder: &Path) -> std::io::Result<()> {
+    images(folder).iter().try_for_each(fs::remove_file)?;
+    fs::remove_dir(mount_point(folder))?;
+    fs::remove_dir(folder)
+}
+
+/// For `work` that cannot look for an interruption itself. It is then left to end with the process.
+pub fn unless_interrupted<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    let (finish, finished) = mpsc::channel();
+    std::thread::Builder::new().spawn(move || drop(finish.send(work())))?;
+    loop {
+        match finished.recv_timeout(interrupt::POLL_INTERVAL) {
+            Ok(outcome) => return outcome,
+            Err(mpsc::RecvTimeoutError::Timeout) => interrupt::check()?,
+            Err(mpsc::RecvTimeoutError::Disconnected) => bail!("a thread panicked"),
+        }
+    }
+}
+
+pub struct Pool {
+    folder: TempDir,
+    server: Option<Child>,
+}
+
+impl Pool {
+    pub fn create() -> Result<Self> {
+        let parent = std::env::temp_dir();
+        // Private, because the images will hold the user's files.
+        let private = fs::Permissions::from_mode(0o700);
+        let folder = (parent.canonicalize())
+            .and_then(|parent| tempfile::Builder::new().prefix("tactfs-demo-").permissions(private).tempdir_in(parent))
+            .with_context(|| format!("cannot make a folder in {parent:?}; set TMPDIR to another place"))?;
+        fs::create_dir(mount_point(folder.path()))?;
+        Ok(Self { folder, server: None })
+    }
+
+    pub fn mount_point(&self) -> PathBuf {
+        mount_point(self.folder.path())
+    }
+
+    /// Makes disks with room for `content_bytes`.
+    pub fn format(&self, content_bytes: u64) -> Result<()> {
+        let folder = self.folder.path();
+        let disk_bytes = ((content_bytes + content_bytes / 8) / DISKS + SPARE_BYTES_PER_DISK).next_multiple_of(MIB);
+        workload::check_free_space(folder.parent().unwrap_or(folder), DISKS * disk_bytes)
+            .map_err(|error| anyhow!("{error:#}; set TMPDIR to a place with more room"))?;
+        for image in images(folder) {
+            let created = File::create_new(&image).and_then(|file| file.set_len(disk_bytes));
+            created.with_context(|| format!("cannot create {image:?}"))?;
+        }
+        let disks = open_disks(folder)?;
+        unless_interrupted(|| {
+            tactfs_mkfs::format(tactfs_mkfs::vet(disks, false)?).map(drop).context("formatting failed")
+        })
+    }
+
+    /// Mounts the pool, or mounts it again, with nothing in any cache.
+    pub fn mount_afresh(&mut self) -> Result<()> {
+        let server = match &mut self.server {
+            Some(server) => server,
+            none => none.insert(
+                Command::new(std::env::current_exe()?)
+                    .arg("demo")
+                    .env(server::FOLDER_VARIABLE, self.folder.path())
+                    .stdin(Stdio::piped())
+                    .stdout(Stdio::piped())
+                    // Out of reach of Ctrl-C, so that it outlives the requests made of it.
+                    .process_group(0)
+                    .spawn()
+                    .context("cannot start the daemon")?,
+            ),
+        };
+        let (requests, answers) =
+            server.stdin.as_mut().zip(server.stdout.as_mut()).context("the daemon has no pipes")?;
+        let mut answer = String::new();
+        // A daemon that has ended gives no answer, which says more than a broken pipe.
+        _ = writeln!(requests);
+        BufReader::new(answers).read_line(&mut answer)?;
+        ensure!(!answer.is_empty(), "the demo's daemon has ended");
+        interrupt::check()
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        let Some(mut server) = self.server.take() else { return };
+        drop(server.stdin.take());
+        let give_up = Instant::now() + SERVER_EXIT_TIMEOUT;
+        while matches!(server.try_wait(), Ok(None)) && Instant::now() < give_up {
+            std::thread::sleep(interrupt::POLL_INTERVAL);
+        }
+        _ = server.kill();
+        if !server.wait().is_ok_and(|status| status.success()) {
+            _ = tactfs_fs::mount::unmount(&self.mount_point(), true);
+        }
+    }
+}
