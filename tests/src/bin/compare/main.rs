@@ -1,0 +1,125 @@
+//! Runs `tactfs bench` on tactfs and on XFS, over the same modelled spinning disks.
+//!
+//! The disks are held in memory and served as the files of a small FUSE filesystem, with a loop device on each. Only
+//! child processes use them: a process that dies while it waits for its own mount hangs for good.
+
+mod chart;
+mod command;
+mod disk;
+mod disk_files;
+mod filesystem;
+#[path = "../../../../tools/src/interrupt.rs"]
+mod interrupt;
+mod loop_device;
+mod queue;
+mod results;
+mod scenario;
+mod shelf;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, ValueEnum};
+
+use crate::filesystem::{Filesystem, Mounted};
+use crate::results::Run;
+use crate::scenario::Scenario;
+use crate::shelf::Shelf;
+
+/// Compare tactfs with XFS on modelled disks. Needs root, xfsprogs, 15 GiB of memory and a quiet machine.
+#[derive(Parser)]
+#[command(name = "compare", after_help = "A smaller run:\n  compare --seconds 8 --disk-gib 2 copies-12 cameras")]
+struct Arguments {
+    /// What to run [default: all]
+    scenarios: Vec<Scenario>,
+    /// What to run it on, separated by commas [default: all]
+    #[arg(long, value_delimiter = ',')]
+    filesystems: Vec<Filesystem>,
+    /// The length of each run. The space needed grows with it
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..=3600))]
+    seconds: u32,
+    /// How many disks to model
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=16))]
+    disks: u8,
+    /// The size of each disk, all of which may end up in memory
+    #[arg(long, default_value_t = 6.5)]
+    disk_gib: f64,
+    /// Also draw a chart in this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// The program to measure [default: build this source tree's]
+    #[arg(long, value_name = "FILE")]
+    tactfs: Option<PathBuf>,
+}
+
+fn or_all<T: ValueEnum>(chosen: &[T]) -> &[T] {
+    if chosen.is_empty() { T::value_variants() } else { chosen }
+}
+
+/// The word that chooses `value` on the command line.
+fn name_of(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+}
+
+/// `cargo run` has built only this program. tactfs gets the same profile, and so lands beside it.
+fn build_tactfs() -> Result<PathBuf> {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "-p", "tactfs"]);
+    cargo.args((!cfg!(debug_assertions)).then_some("--release"));
+    ensure!(cargo.status().context("cannot run cargo; give --tactfs")?.success(), "tactfs does not build");
+    Ok(std::env::current_exe()?.with_file_name("tactfs"))
+}
+
+/// Adds to `runs` as it goes, so that a failure does not lose the earlier ones.
+fn measure(arguments: &Arguments, tactfs: &Path, filesystem: Filesystem, runs: &mut Vec<Run>) -> Result<()> {
+    let bench = |mounted: &Mounted, scenario: Scenario, flags: &[&str]| {
+        let mut bench = Command::new(tactfs);
+        bench.arg("bench").args(&mounted.directories).args(scenario.flags().split(' ')).args(flags);
+        command::run(bench.arg(format!("--seconds={}", arguments.seconds)), arguments.seconds.into())
+    };
+    let scenarios = or_all(&arguments.scenarios);
+
+    eprintln!("{}: formatting and filling", name_of(&filesystem));
+    let disk_bytes = (arguments.disk_gib * 1024.0) as usize * (1 << 20);
+    let shelf = Shelf::new(arguments.disks.into(), disk_bytes, filesystem.read_ahead_kib())?;
+    filesystem.format(tactfs, &shelf)?;
+    shelf.set_timed(false);
+    let mounted = filesystem.mount(tactfs, &shelf)?;
+    scenarios.iter().try_for_each(|&scenario| bench(&mounted, scenario, &["--prepare"]).map(drop))?;
+    mounted.unmount()?;
+    shelf.set_timed(true);
+
+    for &scenario in scenarios {
+        let mounted = filesystem.mount(tactfs, &shelf)?;
+        let report = serde_json::from_str(&bench(&mounted, scenario, &["--keep", "--json"])?)?;
+        let run = Run { scenario, filesystem, report };
+        eprintln!("{}", run.table_row());
+        runs.push(run);
+        mounted.unmount()?;
+    }
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    ensure!((0.5..=1024.0).contains(&arguments.disk_gib), "--disk-gib must be from 0.5 to 1024");
+    ensure!(rustix::process::geteuid().is_root(), "loop devices and XFS need root");
+    let filesystems = or_all(&arguments.filesystems);
+    if filesystems.iter().any(|&filesystem| filesystem != Filesystem::Tactfs) {
+        command::run(Command::new("mkfs.xfs").arg("-V"), 0).context("install xfsprogs")?;
+    }
+    let tactfs = arguments.tactfs.clone().map_or_else(build_tactfs, Ok)?;
+    interrupt::catch()?;
+
+    let mut runs = Vec::new();
+    let measured = filesystems.iter().try_for_each(|&filesystem| measure(&arguments, &tactfs, filesystem, &mut runs));
+    runs.sort_by_key(|run| run.scenario);
+    if !runs.is_empty() {
+        println!("{}", results::table(&runs));
+        if let Some(path) = &arguments.svg {
+            std::fs::write(path, chart::draw(&runs)).with_context(|| format!("cannot write {path:?}"))?;
+        }
+    }
+    measured
+}

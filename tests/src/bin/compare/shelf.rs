@@ -1,0 +1,65 @@
+//! A set of blank modelled disks, offered as block devices.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result};
+use fuser::{Config, Session};
+use rustix::mount::UnmountFlags;
+use tempfile::TempDir;
+
+use crate::disk::Disk;
+use crate::disk_files::{DiskFiles, MAX_REQUEST_KIB};
+use crate::loop_device::LoopDevice;
+
+const DISK_FILES: &str = "disks";
+
+pub struct Shelf {
+    devices: Vec<LoopDevice>,
+    timed: Arc<AtomicBool>,
+    folder: TempDir,
+}
+
+impl Shelf {
+    pub fn new(count: usize, disk_bytes: usize, read_ahead_kib: u32) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("tactfs-compare-").tempdir()?;
+        let mut shelf = Self { devices: Vec::new(), timed: Arc::new(AtomicBool::new(true)), folder };
+        let disks = (0..count).map(|_| Disk::start(disk_bytes, shelf.timed.clone())).collect::<Result<_, _>>()?;
+        let files = shelf.mount_point(DISK_FILES)?;
+        let mut config = Config::default();
+        config.n_threads = Some(count);
+        let session = Session::new(DiskFiles(disks), &files, &config).context("cannot mount the modelled disks")?;
+        std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
+
+        // A larger request would be split by FUSE, and its halves reordered as no drive would.
+        let settings = [("rotational", 1), ("max_sectors_kb", MAX_REQUEST_KIB), ("read_ahead_kb", read_ahead_kib)];
+        for number in 0..count {
+            shelf.devices.push(LoopDevice::attach(&files.join(number.to_string()), &settings)?);
+        }
+        Ok(shelf)
+    }
+
+    pub fn devices(&self) -> impl Iterator<Item = &Path> {
+        self.devices.iter().map(|device| device.path.as_path())
+    }
+
+    /// An empty directory that goes when the shelf does.
+    pub fn mount_point(&self, name: &str) -> Result<PathBuf> {
+        let path = self.folder.path().join(name);
+        std::fs::create_dir_all(&path).with_context(|| format!("cannot create {path:?}"))?;
+        Ok(path)
+    }
+
+    /// Switches the mechanics on or off.
+    pub fn set_timed(&self, timed: bool) {
+        self.timed.store(timed, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Shelf {
+    fn drop(&mut self) {
+        self.devices.clear();
+        _ = rustix::mount::unmount(self.folder.path().join(DISK_FILES), UnmountFlags::DETACH);
+    }
+}
