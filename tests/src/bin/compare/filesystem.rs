@@ -13,14 +13,14 @@ use crate::shelf::Shelf;
 pub enum Filesystem {
     /// One pool, with default options
     Tactfs,
-    /// One XFS on each disk, with the kernel's usual readahead of 128 KiB
+    /// One XFS on each disk, with the long-standing default readahead of 128 KiB (Linux 6.18 gives spinning disks 2 MiB or more)
     Xfs,
     /// The same with a readahead of 8 MiB
     XfsTuned,
 }
 
 impl Filesystem {
-    pub fn read_ahead_kib(self) -> u32 {
+    fn read_ahead_kib(self) -> u32 {
         if self == Self::XfsTuned { 8192 } else { 128 }
     }
 
@@ -47,6 +47,7 @@ impl Filesystem {
             )?;
             mounted.directories.push(directory);
         }
+        shelf.set_read_ahead(self.read_ahead_kib())?;
         Ok(mounted)
     }
 }

@@ -7,6 +7,13 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use crate::command;
+use crate::disk_files::MAX_REQUEST_KIB;
+
+const ROTATIONAL: &str = "rotational";
+const MAX_REQUEST: &str = "max_sectors_kb";
+const READ_AHEAD: &str = "read_ahead_kb";
+/// In the order in which they are put back: the others move the readahead.
+const SETTINGS: [&str; 3] = [ROTATIONAL, MAX_REQUEST, READ_AHEAD];
 
 pub struct LoopDevice {
     pub path: PathBuf,
@@ -15,25 +22,38 @@ pub struct LoopDevice {
 }
 
 impl LoopDevice {
-    /// `settings` are files of the device's queue in sysfs.
-    pub fn attach(file: &Path, settings: &[(&str, u32)]) -> Result<Self> {
+    pub fn attach(file: &Path) -> Result<Self> {
         let flags = ["--find", "--show", "--direct-io=on", "--sector-size=4096"];
         let path = command::run_to_end(Command::new("losetup").args(flags).arg(file))?.into();
         let mut device = Self { path, earlier_settings: Vec::new() };
-        let queue = Path::new("/sys/block").join(device.path.file_name().unwrap_or_default()).join("queue");
-        for (name, value) in settings {
-            let setting = queue.join(name);
+        for setting in SETTINGS.map(|name| device.setting(name)) {
             let earlier = fs::read_to_string(&setting).with_context(|| format!("cannot read {setting:?}"))?;
-            fs::write(&setting, value.to_string()).with_context(|| format!("cannot set {setting:?}"))?;
             device.earlier_settings.push((setting, earlier));
         }
+        device.set(ROTATIONAL, 1)?;
+        // A larger request would be split by FUSE, and its halves reordered as no drive would.
+        device.set(MAX_REQUEST, MAX_REQUEST_KIB)?;
         Ok(device)
+    }
+
+    /// The kernel raises it again whenever the device's limits change, as they do during mkfs.xfs.
+    pub fn set_read_ahead(&self, kib: u32) -> Result<()> {
+        self.set(READ_AHEAD, kib)
+    }
+
+    fn setting(&self, name: &str) -> PathBuf {
+        Path::new("/sys/block").join(self.path.file_name().unwrap_or_default()).join("queue").join(name)
+    }
+
+    fn set(&self, name: &str, value: u32) -> Result<()> {
+        let setting = self.setting(name);
+        fs::write(&setting, value.to_string()).with_context(|| format!("cannot set {setting:?}"))
     }
 }
 
 impl Drop for LoopDevice {
     fn drop(&mut self) {
-        self.earlier_settings.iter().rev().for_each(|(setting, value)| drop(fs::write(setting, value)));
+        self.earlier_settings.iter().for_each(|(setting, value)| drop(fs::write(setting, value)));
         if let Err(error) = command::run_to_end(Command::new("losetup").arg("--detach").arg(&self.path)) {
             eprintln!("{error:#}");
         }

@@ -17,7 +17,7 @@ mod scenario;
 mod shelf;
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
@@ -82,7 +82,7 @@ fn measure(arguments: &Arguments, tactfs: &Path, filesystem: Filesystem, runs: &
 
     eprintln!("{}: formatting and filling", name_of(&filesystem));
     let disk_bytes = (arguments.disk_gib * 1024.0) as usize * (1 << 20);
-    let shelf = Shelf::new(arguments.disks.into(), disk_bytes, filesystem.read_ahead_kib())?;
+    let shelf = Shelf::new(arguments.disks.into(), disk_bytes)?;
     filesystem.format(tactfs, &shelf)?;
     shelf.set_timed(false);
     let mounted = filesystem.mount(tactfs, &shelf)?;
@@ -101,8 +101,12 @@ fn measure(arguments: &Arguments, tactfs: &Path, filesystem: Filesystem, runs: &
     Ok(())
 }
 
-fn main() -> Result<()> {
-    let arguments = Arguments::parse();
+fn main() -> ExitCode {
+    let compared = compare(&Arguments::parse()).inspect_err(|error| eprintln!("compare: {error:#}"));
+    if compared.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn compare(arguments: &Arguments) -> Result<()> {
     ensure!((0.5..=1024.0).contains(&arguments.disk_gib), "--disk-gib must be from 0.5 to 1024");
     ensure!(rustix::process::geteuid().is_root(), "loop devices and XFS need root");
     let filesystems = or_all(&arguments.filesystems);
@@ -113,7 +117,7 @@ fn main() -> Result<()> {
     interrupt::catch()?;
 
     let mut runs = Vec::new();
-    let measured = filesystems.iter().try_for_each(|&filesystem| measure(&arguments, &tactfs, filesystem, &mut runs));
+    let measured = filesystems.iter().try_for_each(|&filesystem| measure(arguments, &tactfs, filesystem, &mut runs));
     runs.sort_by_key(|run| run.scenario);
     if !runs.is_empty() {
         println!("{}", results::table(&runs));

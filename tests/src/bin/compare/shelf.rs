@@ -10,7 +10,7 @@ use rustix::mount::UnmountFlags;
 use tempfile::TempDir;
 
 use crate::disk::Disk;
-use crate::disk_files::{DiskFiles, MAX_REQUEST_KIB};
+use crate::disk_files::DiskFiles;
 use crate::loop_device::LoopDevice;
 
 const DISK_FILES: &str = "disks";
@@ -22,7 +22,7 @@ pub struct Shelf {
 }
 
 impl Shelf {
-    pub fn new(count: usize, disk_bytes: usize, read_ahead_kib: u32) -> Result<Self> {
+    pub fn new(count: usize, disk_bytes: usize) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("tactfs-compare-").tempdir()?;
         let mut shelf = Self { devices: Vec::new(), timed: Arc::new(AtomicBool::new(true)), folder };
         let disks = (0..count).map(|_| Disk::start(disk_bytes, shelf.timed.clone())).collect::<Result<_, _>>()?;
@@ -32,16 +32,18 @@ impl Shelf {
         let session = Session::new(DiskFiles(disks), &files, &config).context("cannot mount the modelled disks")?;
         std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
 
-        // A larger request would be split by FUSE, and its halves reordered as no drive would.
-        let settings = [("rotational", 1), ("max_sectors_kb", MAX_REQUEST_KIB), ("read_ahead_kb", read_ahead_kib)];
         for number in 0..count {
-            shelf.devices.push(LoopDevice::attach(&files.join(number.to_string()), &settings)?);
+            shelf.devices.push(LoopDevice::attach(&files.join(number.to_string()))?);
         }
         Ok(shelf)
     }
 
     pub fn devices(&self) -> impl Iterator<Item = &Path> {
         self.devices.iter().map(|device| device.path.as_path())
+    }
+
+    pub fn set_read_ahead(&self, kib: u32) -> Result<()> {
+        self.devices.iter().try_for_each(|device| device.set_read_ahead(kib))
     }
 
     /// An empty directory that goes when the shelf does.
