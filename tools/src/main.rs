@@ -4,11 +4,13 @@ mod commands;
 mod daemon;
 mod disks;
 mod images;
+mod interrupt;
 mod log;
 mod mount_options;
 mod progress;
 mod salvage;
 mod text;
+mod workload;
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
@@ -31,6 +33,8 @@ enum Command {
     #[command(subcommand)]
     Disk(commands::disk::Action),
     Fsck(commands::fsck::Arguments),
+    Bench(commands::bench::Arguments),
+    Demo(commands::demo::Arguments),
 }
 
 /// Through a link named `umount.fuse.tactfs`, the program is umount(8)'s helper.
@@ -61,6 +65,8 @@ fn main() -> ExitCode {
         Command::Wait(arguments) => commands::wait::run(&arguments),
         Command::Status(arguments) => commands::status::run(&arguments),
         Command::Inspect(arguments) => commands::inspect::run(&arguments),
+        Command::Bench(arguments) => commands::bench::run(&arguments),
+        Command::Demo(arguments) => commands::demo::run(&arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
