@@ -3,6 +3,7 @@
 use std::ops::{Deref, Range};
 
 use tactfs_layout::buffer::Slice;
+use tactfs_layout::placement::SMALL_FILE_BYTES;
 use tactfs_layout::units::{Ino, MIB};
 use tactfs_qos::request::{Class, Flow};
 
@@ -65,7 +66,7 @@ impl State {
         self.adopt_stream(handle, &range);
         let (inode, content) = self.nodes.file(ino)?;
         let open = self.handles.get_mut(&handle).ok_or(Error::BadHandle)?;
-        let before = open.reader.ahead();
+        let (before, is_large) = (open.reader.ahead(), inode.size >= SMALL_FILE_BYTES);
         open.reader.handle_read(now_s, &range, open.class, content.timing.timeline(inode));
         if !open.reader.awaits(&(before.start..before.end + 1)) {
             self.withdraw(ino, before);
@@ -75,6 +76,7 @@ impl State {
         let service = Service {
             flow: Flow(handle.id),
             admitted,
+            is_large,
             lookahead: self.lookahead(),
             read_ahead_limit_bytes: self.read_ahead_limit_bytes(),
         };
@@ -86,7 +88,7 @@ impl State {
         let mut plan = reader.plan(inode.size, timeline, service);
         // One request serves both the read and what adjoins it, unless that is less urgent.
         match plan.first_mut() {
-            Some((first, Class::Interactive)) if first.start == range.end => first.start = range.start,
+            Some((first, Class::Interactive | Class::Probe)) if first.start == range.end => first.start = range.start,
             _ => plan.insert(0, (range.clone(), class)),
         }
         plan.into_iter().try_for_each(|(range, class)| self.fetch(ino, range, class))?;

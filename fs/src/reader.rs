@@ -40,6 +40,7 @@ pub(crate) struct Reader {
 pub(crate) struct Service {
     pub flow: Flow,
     pub admitted: bool,
+    pub is_large: bool,
     pub lookahead: Lookahead,
     pub read_ahead_limit_bytes: u64,
 }
@@ -129,6 +130,7 @@ impl Reader {
             }
             Some(_) if self.run_bytes > PROBE_BYTES => Class::Bulk(service.flow),
             None if self.run_bytes > INTERACTIVE_BYTES => Class::Bulk(service.flow),
+            None if service.is_large && self.run_bytes < FIRST_READ_AHEAD_BYTES => Class::Probe,
             _ => Class::Interactive,
         }
     }
@@ -172,3 +174,6 @@ impl Reader {
         plan
     }
 }
+
+#[cfg(test)]
+mod tests;

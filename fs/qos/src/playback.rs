@@ -4,6 +4,8 @@
 //! late, because it paused, or when the answer comes late, which is a glitch. The reader's lead over the clock is what it
 //! must have buffered. A viewer's lead levels off; a copy's grows without end.
 
+use crate::scheduler::TIGHT_S;
+
 /// A reader that is further ahead than this needs no guarantee.
 const RACING_LEAD_S: f64 = 8.0;
 /// How much of a lead deadlines rely on. More may not exist: the viewer may have skipped ahead or sped up.
@@ -139,6 +141,10 @@ impl Playback {
     }
 
     pub fn deadline_s(&self, position_s: f64) -> f64 {
+        if position_s < self.start_position_s + PRIMING_S {
+            // Wanted at once, but no glitch is at stake: this is served first, and still leaves slack for small reads.
+            return self.last_read_s + TIGHT_S;
+        }
         (self.origin_s + position_s).min(self.last_read_s + TRUSTED_LEAD_S + position_s - self.position_s)
     }
 

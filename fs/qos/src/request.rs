@@ -19,6 +19,8 @@ pub enum Class {
     },
     /// Someone is waiting for a little data.
     Interactive,
+    /// Interactive too, but in a large file, where it may be one of a scanner's or a seeder's many.
+    Probe,
     Bulk(Flow),
     Background(Flow),
 }
@@ -36,8 +38,9 @@ impl Class {
         match self {
             Self::Background(_) => 0,
             Self::Bulk(_) => 1,
-            Self::Interactive => 2,
-            Self::Continuous { .. } => 3,
+            Self::Probe => 2,
+            Self::Interactive => 3,
+            Self::Continuous { .. } => 4,
         }
     }
 }

@@ -3,8 +3,9 @@
 //! Continuous requests are served in sweeps that new requests join as they arrive. The time by which they all beat their
 //! deadlines is the slack, and the other classes live on it:
 //!
-//! - An interactive request cuts in at once when slack covers it. Without slack it uses the share that admission keeps
-//!   free. A flood of them is held to half the disk while anything else waits.
+//! - An interactive request cuts in at once when slack covers it, and otherwise between two runs. Their share of the disk
+//!   grows with the slack, from what admission keeps free for them; so a flood of them cannot use it all up.
+//! - Probes do the same from a queue of their own, so that a library scan does not hold up small files.
 //! - Bulk flows take turns whenever no stream is waiting, and finish a turn if slack is ample.
 //! - Background flows get idle time.
 //!
@@ -17,9 +18,11 @@ mod share;
 mod turns;
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 
 use self::arm::Arm;
-use self::deadlines::Deadlines;
+pub(crate) use self::deadlines::TIGHT_S;
+use self::deadlines::{Deadlines, Outlook};
 use self::share::Share;
 use self::turns::Turns;
 use crate::disk_model::DiskModel;
@@ -27,13 +30,16 @@ use crate::request::{Class, Operation, PIECE_BYTES, Request, Ticket};
 
 /// The part of a disk's time that admission keeps for interactive requests.
 pub const INTERACTIVE_SHARE: f64 = 0.1;
-const FLOOD_SHARE: f64 = 0.5;
+/// Shares while other work is waiting: with no slack, and with ample.
+const INTERACTIVE_SHARES: Range<f64> = INTERACTIVE_SHARE..0.4;
+const PROBE_SHARES: Range<f64> = FLOOR_SHARE..0.25;
+const BURST_S: f64 = 0.15;
 const FLOOR_SHARE: f64 = 0.02;
 const BULK_TURN_S: f64 = 0.15;
 const BACKGROUND_TURN_S: f64 = 0.04;
 /// Slack beyond an interactive request's own cost, for the way back and for error in the estimates.
-const CUT_IN_MARGIN_S: f64 = 0.05;
-const AMPLE_SLACK_S: f64 = 0.5;
+const CUT_IN_MARGIN_S: f64 = 0.25;
+const AMPLE_SLACK_S: f64 = 1.0;
 /// How much modelled writing may wait in the drive's cache: enough that it never misses a revolution.
 const WRITE_LEAD_S: f64 = 0.006;
 const WAKE_LEAD_S: f64 = 0.001;
@@ -60,6 +66,18 @@ pub struct Receipt {
     in_flight: u32,
 }
 
+/// Requests that are served as soon as may be, in the order of a sweep.
+struct Lane {
+    queued: BTreeSet<Ticket>,
+    limit: Share,
+}
+
+impl Lane {
+    fn new() -> Self {
+        Self { queued: BTreeSet::new(), limit: Share::new(BURST_S) }
+    }
+}
+
 pub struct Scheduler<T> {
     arm: Arm,
     queued: HashMap<Ticket, (Request, T)>,
@@ -67,11 +85,12 @@ pub struct Scheduler<T> {
     queued_writes: usize,
     next_ticket: u64,
     continuous: Deadlines,
-    interactive: BTreeSet<Ticket>,
+    interactive: Lane,
+    probes: Lane,
+    /// Whether the last of the two to be served was a probe.
+    probed_last: bool,
     bulk: Turns,
     background: Turns,
-    reserved: Share,
-    flood: Share,
     bulk_floor: Share,
     background_floor: Share,
     polled_s: f64,
@@ -88,13 +107,13 @@ impl<T> Scheduler<T> {
             queued_writes: 0,
             next_ticket: 0,
             continuous: Deadlines::default(),
-            interactive: BTreeSet::new(),
+            interactive: Lane::new(),
+            probes: Lane::new(),
+            probed_last: false,
             bulk: Turns::default(),
             background: Turns::default(),
-            reserved: Share::new(INTERACTIVE_SHARE, 0.15),
-            flood: Share::new(FLOOD_SHARE, 0.4),
-            bulk_floor: Share::new(FLOOR_SHARE, BACKGROUND_TURN_S),
-            background_floor: Share::new(FLOOR_SHARE, BACKGROUND_TURN_S),
+            bulk_floor: Share::new(BACKGROUND_TURN_S),
+            background_floor: Share::new(BACKGROUND_TURN_S),
             polled_s: 0.0,
             writes_end_s: 0.0,
             in_flight: 0,
@@ -152,30 +171,45 @@ impl<T> Scheduler<T> {
 
     pub fn poll(&mut self, now_s: f64) -> Poll<T> {
         let elapsed_s = (now_s - std::mem::replace(&mut self.polled_s, now_s)).max(0.0);
-        for share in [&mut self.reserved, &mut self.flood, &mut self.bulk_floor, &mut self.background_floor] {
-            share.earn(elapsed_s);
+        let outlook = self.continuous.outlook(now_s.max(self.writes_end_s), &self.arm);
+        let ampleness = ((outlook.slack_s - TIGHT_S) / (AMPLE_SLACK_S - TIGHT_S)).clamp(0.0, 1.0);
+        for (lane, shares) in [(&mut self.interactive, INTERACTIVE_SHARES), (&mut self.probes, PROBE_SHARES)] {
+            lane.limit.earn(elapsed_s * (shares.start + ampleness * (shares.end - shares.start)));
         }
-        let Some(ticket) = self.choose(now_s.max(self.writes_end_s)) else { return Poll::Idle };
+        [&mut self.bulk_floor, &mut self.background_floor]
+            .into_iter()
+            .for_each(|floor| floor.earn(elapsed_s * FLOOR_SHARE));
+        let Some(ticket) = self.choose(&outlook) else { return Poll::Idle };
         let is_read = self.request(ticket).operation == Operation::Read;
         let start_s = self.writes_end_s - if is_read { WAKE_LEAD_S } else { WRITE_LEAD_S };
-        if now_s < start_s { Poll::WakeAt(start_s) } else { self.dispatch(now_s, ticket) }
+        if now_s < start_s { Poll::WakeAt(start_s) } else { self.dispatch(now_s, ticket, self.is_in_run(&outlook)) }
     }
 
     fn request(&self, ticket: Ticket) -> &Request {
         &self.queued[&ticket].0
     }
 
-    fn choose(&self, now_s: f64) -> Option<Ticket> {
-        let outlook = self.continuous.outlook(now_s, &self.arm);
-        let interactive =
-            self.interactive.iter().copied().min_by_key(|&ticket| self.arm.sweep_order(self.request(ticket)));
-        if let Some(ticket) = interactive.filter(|_| self.flood.has_credit()) {
-            let has_slack = outlook.slack_s > self.arm.cost_s(self.arm.offset, self.request(ticket)) + CUT_IN_MARGIN_S;
-            let between_runs = outlook.next.is_none_or(|next| self.request(next).offset != self.arm.offset);
-            if has_slack || (between_runs && self.reserved.has_credit()) {
-                return Some(ticket);
-            }
+    /// Whether the next continuous request follows on from the last transfer.
+    fn is_in_run(&self, outlook: &Outlook) -> bool {
+        outlook.next.is_some_and(|next| self.request(next).offset == self.arm.offset)
+    }
+
+    fn choose(&self, outlook: &Outlook) -> Option<Ticket> {
+        let nearest =
+            |lane: &Lane| lane.queued.iter().copied().min_by_key(|&ticket| self.arm.sweep_order(self.request(ticket)));
+        let mut waiting = [&self.interactive, &self.probes].map(|lane| nearest(lane).map(|ticket| (lane, ticket)));
+        if !self.probed_last {
+            waiting.reverse();
         }
+
+        let may_cut_in = |(lane, ticket): &(&Lane, Ticket)| {
+            let has_slack = outlook.slack_s > self.arm.cost_s(self.arm.offset, self.request(*ticket)) + CUT_IN_MARGIN_S;
+            lane.limit.has_credit() && (has_slack || !self.is_in_run(outlook))
+        };
+        if let Some((_, ticket)) = waiting.into_iter().flatten().find(may_cut_in) {
+            return Some(ticket);
+        }
+        let interactive = waiting.into_iter().flatten().next().map(|(_, ticket)| ticket);
         let on_slack = || {
             let floor = |share: &Share, turns: &Turns| turns.next().filter(|_| share.is_full());
             (self.background.unfinished().filter(|_| self.background_floor.has_credit()))
@@ -192,7 +226,7 @@ impl<T> Scheduler<T> {
             .or_else(|| self.background.next())
     }
 
-    fn dispatch(&mut self, now_s: f64, ticket: Ticket) -> Poll<T> {
+    fn dispatch(&mut self, now_s: f64, ticket: Ticket, breaks_run: bool) -> Poll<T> {
         let Some((mut request, payload)) = self.dequeue(ticket) else { return Poll::Idle };
         let mut payloads = vec![payload];
         while let Some((next, payload)) = self.adjoining_write(&request).and_then(|ticket| self.dequeue(ticket)) {
@@ -201,8 +235,12 @@ impl<T> Scheduler<T> {
         }
         let modelled_s = self.arm.modelled_s(self.arm.offset, &request);
         let cost_s = modelled_s * self.arm.slowdown();
+        // A request that breaks into a run also pays for the way back.
+        let left = self.arm.offset;
         self.arm.serve(&request);
-        self.charge(request.class, cost_s);
+        let way_back_s =
+            if breaks_run { self.arm.model.position_s(request.end(), left) * self.arm.slowdown() } else { 0.0 };
+        self.charge(request.class, cost_s + way_back_s);
         if request.operation == Operation::Write && self.arm.model.is_rotational() {
             self.writes_end_s = self.writes_end_s.max(now_s) + cost_s;
         }
@@ -223,11 +261,11 @@ impl<T> Scheduler<T> {
     fn charge(&mut self, class: Class, cost_s: f64) {
         match class {
             Class::Continuous { .. } => {}
-            Class::Interactive => {
-                self.reserved.spend(cost_s);
-                if self.queued.len() > self.interactive.len() {
-                    self.flood.spend(cost_s);
-                }
+            Class::Interactive | Class::Probe => {
+                self.probed_last = class == Class::Probe;
+                let others_wait = self.queued.len() > self.interactive.queued.len() + self.probes.queued.len();
+                let lane = if self.probed_last { &mut self.probes } else { &mut self.interactive };
+                lane.limit.spend(if others_wait { cost_s } else { 0.0 });
             }
             Class::Bulk(flow) => {
                 self.bulk.charge(flow, cost_s, BULK_TURN_S);
@@ -243,7 +281,8 @@ impl<T> Scheduler<T> {
     fn enqueue(&mut self, ticket: Ticket, request: Request, payload: T) {
         match request.class {
             Class::Continuous { deadline_s } => self.continuous.insert(deadline_s, ticket, request),
-            Class::Interactive => drop(self.interactive.insert(ticket)),
+            Class::Interactive => _ = self.interactive.queued.insert(ticket),
+            Class::Probe => _ = self.probes.queued.insert(ticket),
             Class::Bulk(flow) => self.bulk.insert(flow, ticket),
             Class::Background(flow) => self.background.insert(flow, ticket),
         }
@@ -258,7 +297,8 @@ impl<T> Scheduler<T> {
         self.queued_writes -= usize::from(request.operation == Operation::Write);
         match request.class {
             Class::Continuous { deadline_s } => self.continuous.remove(deadline_s, ticket),
-            Class::Interactive => drop(self.interactive.remove(&ticket)),
+            Class::Interactive => _ = self.interactive.queued.remove(&ticket),
+            Class::Probe => _ = self.probes.queued.remove(&ticket),
             Class::Bulk(flow) => self.bulk.remove(flow, ticket),
             Class::Background(flow) => self.background.remove(flow, ticket),
         }

@@ -6,12 +6,14 @@ use super::arm::Arm;
 use crate::request::{Request, Ticket};
 
 /// Requests with less slack than this are swept before those with more.
-const TIGHT_S: f64 = 0.15;
+pub const TIGHT_S: f64 = 0.45;
 
 #[derive(Default)]
 pub(super) struct Deadlines {
     /// Keyed by the deadline in microseconds. Pieces of one run share a deadline and arrive in disk order.
     queued: BTreeMap<(i64, Ticket), Request>,
+    /// The same by where they end, to tell the first piece of a run from the rest.
+    ends: BTreeMap<(u64, Ticket), i64>,
 }
 
 pub(super) struct Outlook {
@@ -26,14 +28,24 @@ fn key(deadline_s: f64, ticket: Ticket) -> (i64, Ticket) {
 
 impl Deadlines {
     pub fn insert(&mut self, deadline_s: f64, ticket: Ticket, request: Request) {
+        self.ends.insert((request.end(), ticket), key(deadline_s, ticket).0);
         self.queued.insert(key(deadline_s, ticket), request);
     }
 
     pub fn remove(&mut self, deadline_s: f64, ticket: Ticket) {
-        self.queued.remove(&key(deadline_s, ticket));
+        if let Some(request) = self.queued.remove(&key(deadline_s, ticket)) {
+            self.ends.remove(&(request.end(), ticket));
+        }
     }
 
-    /// Slack is reckoned for deadline order, which seeks more than the sweep does, so it errs on the safe side.
+    /// Whether a request that is due no later ends where this one starts. A run must be read forwards, whichever way the
+    /// sweep is going, or each piece would wait for a revolution.
+    fn has_predecessor(&self, request: &Request, deadline_us: i64) -> bool {
+        let mut ending_here = self.ends.range((request.offset, Ticket(0))..=(request.offset, Ticket(u64::MAX)));
+        ending_here.any(|(_, &other_us)| other_us <= deadline_us)
+    }
+
+    /// Slack is reckoned in deadline order, with a sweep's short seeks only for requests that have time for a sweep.
     /// The sweep covers only the requests up to the first tight one, since serving any other would make that late.
     pub fn outlook(&self, now_s: f64, arm: &Arm) -> Outlook {
         let position_s = arm.typical_position_s();
@@ -41,14 +53,21 @@ impl Deadlines {
         let mut best: Option<((bool, u64), Ticket)> = None;
         let mut eligible = true;
         for (&(deadline_us, ticket), request) in &self.queued {
-            let follows_on = request.offset == previous_end;
-            eligible &= follows_on || slack_s > TIGHT_S;
-            if eligible {
+            let (is_first_of_run, is_next) =
+                (!self.has_predecessor(request, deadline_us), request.offset == arm.offset);
+            eligible &= request.offset == previous_end || slack_s > TIGHT_S;
+            // Going on with a run saves a seek, so it is worth some of the slack of a tight request.
+            if (eligible && (is_first_of_run || is_next)) || (is_next && slack_s > TIGHT_S / 2.0) {
                 let candidate = (arm.sweep_order(request), ticket);
                 best = Some(best.map_or(candidate, |best| best.min(candidate)));
             }
-            finish_s += arm.cost_s(request.offset, request) + if follows_on { 0.0 } else { position_s };
-            slack_s = slack_s.min(deadline_us as f64 / 1e6 - finish_s);
+            let deadline_s = deadline_us as f64 / 1e6;
+            finish_s += match deadline_s > finish_s + 2.0 * TIGHT_S {
+                true if is_first_of_run && !is_next => position_s + arm.cost_s(request.offset, request),
+                true => arm.cost_s(request.offset, request),
+                false => arm.cost_s(previous_end, request),
+            };
+            slack_s = slack_s.min(deadline_s - finish_s);
             previous_end = request.end();
         }
         Outlook { slack_s, next: best.map(|(_, ticket)| ticket) }

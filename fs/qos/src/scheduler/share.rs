@@ -1,19 +1,18 @@
 //! A claim to a part of the disk's time.
 
-/// Earns credit as time passes, up to a limit, and may overdraw it by one request.
+/// Holds credit up to a limit, and may overdraw it by one request.
 pub(super) struct Share {
-    fraction: f64,
     limit_s: f64,
     credit_s: f64,
 }
 
 impl Share {
-    pub fn new(fraction: f64, limit_s: f64) -> Self {
-        Self { fraction, limit_s, credit_s: limit_s }
+    pub fn new(limit_s: f64) -> Self {
+        Self { limit_s, credit_s: limit_s }
     }
 
-    pub fn earn(&mut self, elapsed_s: f64) {
-        self.credit_s = (self.credit_s + self.fraction * elapsed_s).min(self.limit_s);
+    pub fn earn(&mut self, credit_s: f64) {
+        self.credit_s = (self.credit_s + credit_s).min(self.limit_s);
     }
 
     pub fn spend(&mut self, cost_s: f64) {

@@ -1,0 +1,147 @@
+//! The scheduler on simulated time, with a disk that takes what its model says.
+
+use std::collections::{BTreeMap, HashMap};
+
+use rand::prelude::*;
+use tactfs_qos::disk_model::DiskModel;
+use tactfs_qos::request::{Class, Flow, Operation, PIECE_BYTES, Request};
+use tactfs_qos::scheduler::{Poll, Scheduler};
+
+const SIZE: u64 = 1 << 40;
+const DURATION_S: f64 = 60.0;
+
+#[derive(Clone, Copy, Default)]
+struct Load {
+    /// Each reads 6 MiB every 4 s, asked for 2 s ahead.
+    streams: u64,
+    small_per_s: f64,
+    /// Each always has a request outstanding.
+    probers: u64,
+    /// Flows that always have more queued; the odd ones write.
+    copies: u64,
+    background: bool,
+    true_slowdown: Option<f64>,
+}
+
+#[derive(Default)]
+struct Outcome {
+    late: u32,
+    small_waits_s: Vec<f64>,
+    busy_s: HashMap<&'static str, f64>,
+    flow_s: HashMap<u64, f64>,
+    slowdown: f64,
+}
+
+impl Outcome {
+    fn small_p99_s(&mut self) -> f64 {
+        self.small_waits_s.sort_by(f64::total_cmp);
+        self.small_waits_s[self.small_waits_s.len() * 99 / 100]
+    }
+}
+
+fn read(offset: u64, bytes: u64, class: Class) -> Request {
+    Request { operation: Operation::Read, offset, bytes, class }
+}
+
+fn simulate(load: Load) -> Outcome {
+    let seeks: Vec<f64> = (0..16).map(|point| 0.001 + 0.014 * f64::from(point) / 15.0).collect();
+    let model = DiskModel::measured(SIZE, 0.00833, 1e-4, &seeks, &[2e8]);
+    let (mut scheduler, mut random) = (Scheduler::new(model.clone()), StdRng::seed_from_u64(1));
+    let mut arrivals = BTreeMap::new();
+    let mut arrive = |at_s: f64, request: Request| arrivals.insert(((at_s * 1e6) as u64, arrivals.len()), request);
+    for (stream, window) in (0..load.streams).flat_map(|stream| (0..15).map(move |window| (stream, window))) {
+        let at_s = 4.0 * (window as f64 + stream as f64 / load.streams as f64);
+        for piece in 0..6 {
+            let offset = stream * 7919 % load.streams * (SIZE / load.streams) + (6 * window + piece) * PIECE_BYTES;
+            arrive(at_s, read(offset, PIECE_BYTES, Class::Continuous { deadline_s: at_s + 2.0 }));
+        }
+    }
+    for _ in 0..(load.small_per_s * DURATION_S) as u32 {
+        arrive(random.random_range(0.0..DURATION_S), read(random.random_range(0..SIZE), 50_000, Class::Interactive));
+    }
+    (0..load.probers).for_each(|_| _ = arrive(0.0, read(random.random_range(0..SIZE), 16_384, Class::Probe)));
+    let flows = (0..load.copies).map(|flow| (flow, Class::Bulk(Flow(flow))));
+    for (flow, class) in flows.chain(load.background.then_some((8, Class::Background(Flow(8))))) {
+        let operation = if flow % 2 == 1 { Operation::Write } else { Operation::Read };
+        (0..64).for_each(|piece| {
+            _ = arrive(0.0, Request { operation, ..read(flow * SIZE / 9 + piece * PIECE_BYTES, PIECE_BYTES, class) })
+        });
+    }
+
+    let (mut now_s, mut head, mut outcome) = (0.0, 0, Outcome::default());
+    while now_s < DURATION_S {
+        while let Some(entry) = arrivals.first_entry().filter(|entry| entry.key().0 as f64 <= now_s * 1e6) {
+            let ((at_us, _), request) = entry.remove_entry();
+            scheduler.handle_request(request, at_us as f64 / 1e6);
+        }
+        let transfer = match scheduler.poll(now_s) {
+            Poll::Serve(transfer) => transfer,
+            Poll::WakeAt(_) | Poll::Idle => {
+                now_s += 0.001;
+                continue;
+            }
+        };
+        let request = transfer.request;
+        let cost_s = model.position_s(head, request.offset) + model.transfer_s(request.offset, request.bytes);
+        let cost_s = cost_s * load.true_slowdown.unwrap_or(1.0);
+        (now_s, head) = (now_s + cost_s, request.end());
+        scheduler.handle_completion(now_s, transfer.receipt);
+        let name = match request.class {
+            Class::Continuous { deadline_s } => {
+                outcome.late += u32::from(now_s > deadline_s);
+                "streams"
+            }
+            Class::Interactive => {
+                outcome.small_waits_s.push(now_s - transfer.payloads[0]);
+                "small"
+            }
+            Class::Probe => {
+                scheduler.handle_request(Request { offset: random.random_range(0..SIZE), ..request }, now_s);
+                "probes"
+            }
+            Class::Bulk(flow) | Class::Background(flow) => {
+                scheduler.handle_request(Request { offset: request.offset + 64 * PIECE_BYTES, ..request }, now_s);
+                *outcome.flow_s.entry(flow.0).or_default() += cost_s;
+                if matches!(request.class, Class::Bulk(_)) { "bulk" } else { "background" }
+            }
+        };
+        *outcome.busy_s.entry(name).or_default() += cost_s;
+    }
+    println!("{} late; busy {:?}", outcome.late, outcome.busy_s);
+    Outcome { slowdown: scheduler.slowdown(), ..outcome }
+}
+
+#[test]
+fn with_everything_at_once_streams_are_on_time_small_reads_quick_and_nothing_starves() {
+    let load = Load { streams: 30, small_per_s: 8.0, probers: 32, copies: 4, background: true, ..Load::default() };
+    let mut outcome = simulate(load);
+    assert_eq!(outcome.late, 0);
+    assert!(outcome.small_p99_s() < 0.1, "{}", outcome.small_p99_s());
+    assert!(outcome.busy_s["probes"] > 0.1 * DURATION_S && outcome.busy_s["bulk"] > 0.1 * DURATION_S);
+    assert!((0.01..0.04).contains(&(outcome.busy_s["background"] / DURATION_S)));
+}
+
+#[test]
+fn copies_get_all_that_is_left_and_share_it_evenly() {
+    let outcome = simulate(Load { streams: 30, copies: 4, ..Load::default() });
+    assert!(outcome.late == 0 && outcome.busy_s.values().sum::<f64>() > 0.98 * DURATION_S);
+    assert!(outcome.flow_s.values().all(|flow_s| (4.0 * flow_s / outcome.busy_s["bulk"] - 1.0).abs() < 0.1));
+}
+
+#[test]
+fn a_flood_of_small_reads_makes_no_stream_late() {
+    let outcome = simulate(Load { streams: 80, small_per_s: 100.0, probers: 32, ..Load::default() });
+    assert!(outcome.late == 0 && outcome.busy_s["small"] > 0.08 * DURATION_S);
+}
+
+#[test]
+fn small_reads_keep_their_share_of_an_overloaded_disk() {
+    let mut outcome = simulate(Load { streams: 150, small_per_s: 3.0, ..Load::default() });
+    assert!(outcome.late > 0 && outcome.small_p99_s() < 0.5);
+}
+
+#[test]
+fn estimates_follow_a_disk_that_has_slowed_down() {
+    let outcome = simulate(Load { streams: 20, copies: 1, true_slowdown: Some(3.0), ..Load::default() });
+    assert!((outcome.slowdown - 3.0).abs() < 0.1 && outcome.late == 0);
+}
