@@ -45,7 +45,7 @@ impl Mount {
         let directory = directory.canonicalize()?;
         let mut config = Config::default();
         config.mount_options = vec![
-            MountOption::FSName(options.name.clone().unwrap_or_else(|| format!("UUID={}", engine.0.pool_uuid))),
+            MountOption::FSName(options.name.clone().unwrap_or_else(|| format!("tactfs:{}", engine.0.pool_uuid))),
             // fuser passes `Subtype` on only to fusermount, and so loses it for root.
             MountOption::CUSTOM("subtype=tactfs".into()),
             MountOption::DefaultPermissions,

@@ -3,13 +3,14 @@
 //! Moving is making stored data dirty again, unchanged. Write-back then places it as it would a copy, and all that makes
 //! writes safe against readers, writers and crashes holds for it too.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use tactfs_layout::extent::Extent;
 use tactfs_layout::inode::Stripe;
 use tactfs_layout::placement::Unit;
 use tactfs_layout::superblock::Standing;
-use tactfs_layout::units::{BLOCK, Ino, MIB, Run, block_ceil, blocks_in};
+use tactfs_layout::units::{Address, BLOCK, Ino, MIB, Run, block_ceil, blocks_in};
 
 use crate::engine::Engine;
 use crate::error::Result;
@@ -21,6 +22,8 @@ const MOVE_BYTES: u64 = 16 * MIB;
 const HEAL_BYTES: u64 = MIB;
 /// Databases and disk images are overwritten in place. Their units are rewritten only once in this many pieces.
 const UNTIMED_PIECES: usize = 5;
+/// A file is rewritten whole, rather than in part, if that would leave it with a detour more often than this.
+const BYTES_PER_DETOUR: u64 = 64 * MIB;
 const UNITS_PER_STEP: usize = 1024;
 
 #[derive(Clone, Copy)]
@@ -33,6 +36,25 @@ pub(crate) enum Purpose {
     Rebalance,
     /// Replace bad copies.
     Heal,
+}
+
+struct Verdict {
+    range: Range<u64>,
+    must_move: bool,
+    /// Where its first copy starts and ends, if it is a fragment.
+    span: Option<(Address, Address)>,
+}
+
+/// Whether to move everything, so that the fragments on each disk adjoin again, or only the units that must.
+fn is_worth_moving_whole(units: &[Verdict]) -> bool {
+    // The first is left out because muxers patch it, and a player reads it apart from the rest anyway.
+    let (units, mut ends) = (units.get(1..).unwrap_or_default(), HashMap::new());
+    let strays = units.iter().filter(|unit| unit.must_move).count();
+    let spans = units.iter().filter_map(|unit| unit.span);
+    let detours =
+        spans.filter(|&(start, end)| ends.insert(end.disk, end).is_some_and(|previous| previous != start)).count();
+    let tolerated = units.last().filter(|last| last.span.is_some()).map(|last| last.range.end / BYTES_PER_DETOUR);
+    strays > 0 && (strays > units.len() / 4 || tolerated.is_some_and(|tolerated| (strays + detours) as u64 > tolerated))
 }
 
 impl State {
@@ -48,8 +70,8 @@ impl State {
         count > copies || count < self.allocator.possible_copies(copies) || extent.stored().any(is_leaving)
     }
 
-    /// The next unit from `offset` on that holds data, and whether it should move.
-    fn judge_unit(&mut self, ino: Ino, offset: u64, purpose: Purpose) -> Step<Option<(Range<u64>, bool)>> {
+    /// Judges the next unit from `offset` on that holds data.
+    fn judge_unit(&mut self, ino: Ino, offset: u64, purpose: Purpose) -> Step<Option<Verdict>> {
         let (inode, content) = self.nodes.file(ino)?;
         let (size, is_timed) = (inode.size, !content.timing.stored.is_empty());
         let Some((first, _)) = content.extents.overlapping(offset..u64::MAX).next() else { return Ok(None) };
@@ -75,7 +97,9 @@ impl State {
             Purpose::Protect | Purpose::Heal => false,
         };
         let unprotected = extents.iter().any(|(_, extent)| self.needs_other_copies(extent, self.copies_of(ino)));
-        Ok((!range.is_empty()).then_some((range, untidy || unprotected)))
+        let span =
+            runs.first().zip(runs.last()).filter(|_| is_timed).map(|(first, last)| (first.1.start, last.1.end()));
+        Ok((!range.is_empty()).then_some(Verdict { range, must_move: untidy || unprotected, span }))
     }
 
     /// What cannot be read stays where it is.
@@ -117,11 +141,11 @@ fn batches(ranges: impl Iterator<Item = Range<u64>>, batch_bytes: u64) -> Vec<Ve
 impl Engine {
     pub(crate) async fn recut(&self, ino: Ino, purpose: Purpose) -> Result<()> {
         self.write_back(ino).await?;
-        let mut units: Vec<(Range<u64>, bool)> = Vec::new();
+        let mut units: Vec<Verdict> = Vec::new();
         let mut judge = |state: &mut State| {
             state.check_purpose(purpose)?;
             for _ in 0..UNITS_PER_STEP {
-                match state.judge_unit(ino, units.last().map_or(0, |(range, _)| range.end), purpose)? {
+                match state.judge_unit(ino, units.last().map_or(0, |unit| unit.range.end), purpose)? {
                     Some(unit) => units.push(unit),
                     None => return Ok(true),
                 }
@@ -130,10 +154,8 @@ impl Engine {
         };
         while !self.step(&mut judge).await? {}
 
-        // A few strays are moved alone. With many, all moves, so that the fragments on each disk adjoin again.
-        let misplaced = units.iter().filter(|(_, misplaced)| *misplaced).count();
-        let move_all = misplaced > 2 && misplaced > units.len() / 4;
-        let ranges = units.into_iter().filter(|(_, misplaced)| *misplaced || move_all).map(|(range, _)| range);
+        let move_all = is_worth_moving_whole(&units);
+        let ranges = units.into_iter().filter(|unit| unit.must_move || move_all).map(|unit| unit.range);
         self.move_data(ino, ranges.collect(), purpose).await
     }
 
