@@ -1,6 +1,7 @@
 //! Bytes to write, and checks on what is read back.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Write;
 use std::path::Path;
 
 use rand::rngs::SmallRng;
@@ -13,6 +14,12 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
     bytes
+}
+
+pub fn write_durably(path: &Path, bytes: &[u8]) {
+    let mut file = File::create(path).unwrap();
+    file.write_all(bytes).unwrap();
+    file.sync_all().unwrap();
 }
 
 /// Unlike `assert_eq!`, does not print megabytes.

@@ -125,8 +125,12 @@ impl Pool {
     }
 
     pub fn remount(&mut self) {
+        self.remount_with("");
+    }
+
+    pub fn remount_with(&mut self, options: &str) {
         self.unmount();
-        self.mount();
+        self.mount_with(options);
     }
 
     pub fn daemon_pid(&self) -> Pid {

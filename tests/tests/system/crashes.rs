@@ -1,14 +1,13 @@
 //! What survives a killed daemon and a rotten disk.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
 use rustix::io::Errno;
 use tactfs_tests::clips;
-use tactfs_tests::data::{KIB, MIB, assert_holds, noise};
+use tactfs_tests::data::{KIB, MIB, assert_holds, noise, write_durably};
 use tactfs_tests::layout::{Layout, Location};
 use tactfs_tests::patience::eventually;
 use tactfs_tests::pool::Pool;
@@ -33,9 +32,7 @@ fn fsynced_files_are_whole_after_a_kill_in_the_middle_of_a_copy() {
             eventually("the copy is under way", || copied_bytes.load(Ordering::Relaxed) > 0);
             for (index, bytes) in contents.iter().enumerate() {
                 let path = pool.path(format!("synced{round}.{index}"));
-                let mut file = File::create(&path).unwrap();
-                file.write_all(bytes).unwrap();
-                file.sync_all().unwrap();
+                write_durably(&path, bytes);
                 synced.push((path, bytes));
             }
             pool.crash();
@@ -55,7 +52,7 @@ fn a_file_replaced_by_rename_is_old_or_new_after_a_kill() {
     pool.settle();
     fs::rename(pool.write("settings.new", &new), &path).unwrap();
     // Another file's fsync forces a commit.
-    File::create(pool.path("other")).unwrap().sync_all().unwrap();
+    write_durably(&pool.path("other"), b"");
     pool.crash();
     pool.mount();
     assert!([old, new].contains(&fs::read(path).unwrap()));

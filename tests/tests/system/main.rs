@@ -2,7 +2,17 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod bad_disks;
+mod conformance;
+mod containers;
 mod crashes;
+mod files;
 mod films;
 mod mounting;
+mod names;
+mod permissions;
+mod programs;
+mod reports;
 mod reservations;
+mod settings;
+mod space;
+mod write_patterns;
