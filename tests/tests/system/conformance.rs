@@ -6,7 +6,7 @@ const CONFIGURATIONS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system"
 
 #[test]
 fn pjdfstest_has_no_failure() {
-    let pool = Pool::mounted_with("allow_other,dev,suid");
+    let pool = Pool::mounted_with("allow_other,dev,suid,fsname=pool");
     // For its read-only cases it remounts, which is the kernel's job: mount(8) must not start a FUSE helper.
     let report = pool.run(&format!(
         r#"mkdir ../bin ../secondary
