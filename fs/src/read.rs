@@ -3,13 +3,14 @@
 use std::ops::{Deref, Range};
 
 use tactfs_layout::buffer::Slice;
+use tactfs_layout::placement::SMALL_FILE_BYTES;
 use tactfs_layout::units::{Ino, MIB};
 use tactfs_qos::request::{Class, Flow};
 
 use crate::cache::Piece;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::fetch::{Parts, copy_parts};
+use crate::gather::{Parts, copy_parts};
 use crate::handle::Handle;
 use crate::reader::Service;
 use crate::state::{State, Step};
@@ -65,7 +66,7 @@ impl State {
         self.adopt_stream(handle, &range);
         let (inode, content) = self.nodes.file(ino)?;
         let open = self.handles.get_mut(&handle).ok_or(Error::BadHandle)?;
-        let before = open.reader.ahead();
+        let (before, is_large) = (open.reader.ahead(), inode.size >= SMALL_FILE_BYTES);
         open.reader.handle_read(now_s, &range, open.class, content.timing.timeline(inode));
         if !open.reader.awaits(&(before.start..before.end + 1)) {
             self.withdraw(ino, before);
@@ -75,7 +76,8 @@ impl State {
         let service = Service {
             flow: Flow(handle.id),
             admitted,
-            lookahead: self.reservations.lookahead(self.budget),
+            is_large,
+            lookahead: self.lookahead(),
             read_ahead_limit_bytes: self.read_ahead_limit_bytes(),
         };
         let (inode, content) = self.nodes.file(ino)?;
@@ -86,17 +88,11 @@ impl State {
         let mut plan = reader.plan(inode.size, timeline, service);
         // One request serves both the read and what adjoins it, unless that is less urgent.
         match plan.first_mut() {
-            Some((first, Class::Interactive)) if first.start == range.end => first.start = range.start,
+            Some((first, Class::Interactive | Class::Probe)) if first.start == range.end => first.start = range.start,
             _ => plan.insert(0, (range.clone(), class)),
         }
         plan.into_iter().try_for_each(|(range, class)| self.fetch(ino, range, class))?;
         Ok(Read { range, class, asked_s: now_s, position_s })
-    }
-
-    /// Bulk readers share a quarter of the budget.
-    fn read_ahead_limit_bytes(&self) -> u64 {
-        let shared = self.budget.total_bytes / 4 / self.reservations.copiers.max(1);
-        self.budget.read_ahead_bytes().min(shared).max(MIB)
     }
 
     fn end_read(&mut self, handle: Handle, read: &Read) {

@@ -40,6 +40,7 @@ pub(crate) struct Reader {
 pub(crate) struct Service {
     pub flow: Flow,
     pub admitted: bool,
+    pub is_large: bool,
     pub lookahead: Lookahead,
     pub read_ahead_limit_bytes: u64,
 }
@@ -108,6 +109,14 @@ impl Reader {
         self.playback.as_ref().is_some_and(Playback::is_playing)
     }
 
+    pub fn is_paced(&self) -> bool {
+        self.playback.as_ref().is_some_and(Playback::is_paced)
+    }
+
+    pub fn is_consuming(&self) -> bool {
+        self.playback.as_ref().is_some_and(Playback::is_consuming)
+    }
+
     /// Whether it reads on and on with no use for what it has passed.
     pub fn is_copying(&self) -> bool {
         !self.is_playing() && self.run_bytes > INTERACTIVE_BYTES
@@ -121,6 +130,7 @@ impl Reader {
             }
             Some(_) if self.run_bytes > PROBE_BYTES => Class::Bulk(service.flow),
             None if self.run_bytes > INTERACTIVE_BYTES => Class::Bulk(service.flow),
+            None if service.is_large && self.run_bytes < FIRST_READ_AHEAD_BYTES => Class::Probe,
             _ => Class::Interactive,
         }
     }
@@ -164,3 +174,6 @@ impl Reader {
         plan
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -4,6 +4,8 @@
 //! late, because it paused, or when the answer comes late, which is a glitch. The reader's lead over the clock is what it
 //! must have buffered. A viewer's lead levels off; a copy's grows without end.
 
+use crate::scheduler::TIGHT_S;
+
 /// A reader that is further ahead than this needs no guarantee.
 const RACING_LEAD_S: f64 = 8.0;
 /// How much of a lead deadlines rely on. More may not exist: the viewer may have skipped ahead or sped up.
@@ -13,7 +15,8 @@ const PRIMING_S: f64 = 1.0;
 /// About one frame.
 const GLITCH_S: f64 = 0.04;
 const PACE_WINDOW_S: f64 = 2.0;
-const MAX_PLAYING_SPEED: f64 = 2.2;
+const MIN_PLAYING_SPEED: f64 = 0.2;
+pub const MAX_PLAYING_SPEED: f64 = 2.2;
 
 #[derive(Clone, Debug)]
 pub struct Playback {
@@ -25,6 +28,7 @@ pub struct Playback {
     window: Window,
     outstanding_reads: u32,
     paced: bool,
+    consuming: bool,
     racing: bool,
 }
 
@@ -54,6 +58,7 @@ impl Playback {
             window: Window::new(now_s),
             outstanding_reads: 0,
             paced: false,
+            consuming: false,
             racing: false,
         }
     }
@@ -100,6 +105,7 @@ impl Playback {
             return;
         }
         let slow = self.window.advanced_s <= MAX_PLAYING_SPEED * elapsed_s;
+        self.consuming = self.window.advanced_s >= MIN_PLAYING_SPEED * elapsed_s;
         // A reader that is slow because it is kept waiting shows nothing of its own pace.
         if !slow || self.window.waited_s < elapsed_s / 2.0 {
             self.paced = slow;
@@ -124,12 +130,21 @@ impl Playback {
         self.paced
     }
 
+    /// Whether the reader has lately used a fair part of what playing takes.
+    pub fn is_consuming(&self) -> bool {
+        self.consuming
+    }
+
     /// Whether the reader is so far ahead that what it asks for is beyond its reservation.
     pub fn is_far_ahead(&self) -> bool {
         self.lead_s(self.last_read_s) > RACING_LEAD_S
     }
 
     pub fn deadline_s(&self, position_s: f64) -> f64 {
+        if position_s < self.start_position_s + PRIMING_S {
+            // Wanted at once, but no glitch is at stake: this is served first, and still leaves slack for small reads.
+            return self.last_read_s + TIGHT_S;
+        }
         (self.origin_s + position_s).min(self.last_read_s + TRUSTED_LEAD_S + position_s - self.position_s)
     }
 
