@@ -1,0 +1,18 @@
+//! Whole-system tests: real mounts and real programs. They are one binary, because each binary takes long to link.
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod bad_disks;
+mod conformance;
+mod containers;
+mod crashes;
+mod files;
+mod films;
+mod mounting;
+mod names;
+mod permissions;
+mod programs;
+mod reports;
+mod reservations;
+mod settings;
+mod space;
+mod write_patterns;
