@@ -205,7 +205,8 @@ impl Engine {
         for (index, run, result) in results {
             let (at, extent) = &pieces[index];
             let whole = *at..at + extent.span();
-            let damage = result.as_ref().map_or_else(|_| Vec::from_iter(Some(0..extent.span())), |stored| extent.damage(stored));
+            let damage =
+                result.as_ref().map_or_else(|_| Vec::from_iter(Some(0..extent.span())), |stored| extent.damage(stored));
             let mut state = self.lock();
             state.upkeep.visiting_blocks += extent.span().div_ceil(BLOCK);
             let current = state.nodes.peek_content(ino).and_then(|content| content.extents.parts(whole.clone()).next());

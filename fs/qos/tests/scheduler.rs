@@ -107,7 +107,6 @@ fn simulate(load: Load) -> Outcome {
         };
         *outcome.busy_s.entry(name).or_default() += cost_s;
     }
-    println!("{} late; busy {:?}", outcome.late, outcome.busy_s);
     Outcome { slowdown: scheduler.slowdown(), ..outcome }
 }
 

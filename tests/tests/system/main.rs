@@ -11,6 +11,7 @@ mod mounting;
 mod names;
 mod permissions;
 mod programs;
+mod redundancy;
 mod reports;
 mod reservations;
 mod settings;

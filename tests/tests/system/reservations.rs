@@ -164,3 +164,16 @@ fn status_is_safe_from_hostile_file_names() {
     assert!(!text.chars().any(|character| character.is_control() && character != '\n'), "{text:?}");
     assert!(text.lines().any(|line| line.contains("quoted") && line.contains(".mkv")), "{text:?}");
 }
+
+#[test]
+fn another_user_cannot_reserve_more_than_half() {
+    let pool = Pool::mounted_with(&format!("{SMALL_CACHE},allow_other"));
+    let film = settled_film(&pool, "film");
+    pool.run("chmod 755 ..");
+    let as_guest = || {
+        rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(4242)).unwrap();
+        reserve_until_refused(&film)
+    };
+    let guests = std::thread::scope(|scope| scope.spawn(as_guest).join().unwrap());
+    assert!(reserve_until_refused(&film).len() >= guests.len());
+}
