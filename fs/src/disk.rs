@@ -26,8 +26,6 @@ use tactfs_qos::scheduler::{Poll, Scheduler};
 use self::queue::{Callback, FLUSH, Queue, Work};
 use crate::clock::Clock;
 
-/// A disk with no arm gains from having several requests at once.
-const SOLID_STATE_DEPTH: usize = 4;
 /// After this long, reads go to another copy if they have one.
 const STALLED_S: f64 = 0.4;
 /// Longer than any spin-up.
@@ -65,7 +63,8 @@ impl Disk {
     ) -> io::Result<Arc<Self>> {
         let disk = Arc::new(Self::new(named.as_ref().map(|named| named.path.clone()), blocks, calibration, clock));
         let Some(NamedDevice { device, .. }) = named else { return Ok(disk) };
-        for number in 0..if calibration.is_rotational() { 1 } else { SOLID_STATE_DEPTH } {
+        let depth = disk.queue.lock().as_ref().map_or(0, |queue| queue.scheduler.depth());
+        for number in 0..depth {
             let (worker, device) = (disk.clone(), device.clone());
             let thread = thread::Builder::new().name("disk".into()).spawn(move || worker.work(number, &*device));
             let thread = thread.inspect_err(|_| disk.stop())?;
@@ -212,6 +211,9 @@ impl Disk {
                 Poll::WakeAt(wake_s) => _ = self.has_work.wait_for(&mut guard, Duration::from_secs_f64(wake_s - now_s)),
                 Poll::Serve(mut transfer) => {
                     let (data, request) = (queue.begin(number, now_s, &mut transfer), transfer.request);
+                    if queue.scheduler.has_work() {
+                        self.has_work.notify_one();
+                    }
                     let (outcome, is_dead) = MutexGuard::unlocked(&mut guard, || self.perform(device, &request, data));
                     let Some(queue) = &mut *guard else { return };
                     if let Err(cause) = &outcome

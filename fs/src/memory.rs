@@ -25,7 +25,7 @@ impl Budget {
 
     /// For look-ahead, read-ahead and data that is not yet written. Admission lets streams have all of it.
     pub fn buffer_bytes(self) -> u64 {
-        self.total_bytes / 8 * 7
+        self.total_bytes / 16 * 15
     }
 }
 

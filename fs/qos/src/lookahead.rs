@@ -6,6 +6,8 @@
 
 use crate::admission::MAX_WINDOW_ROUNDS;
 
+/// Data takes no memory while it waits for the disk, so this part of what is planned is not counted.
+const DISCOUNT: f64 = 0.14;
 const MIN_LOW_S: f64 = 0.75;
 const MAX_LOW_S: f64 = 4.0;
 const MIN_WINDOW_ROUNDS: usize = 2;
@@ -21,8 +23,8 @@ impl Lookahead {
 
     /// The most that `buffer_bytes` allow when all streams together play `bytes_per_s`; `None` if not even the least.
     pub fn within(buffer_bytes: u64, bytes_per_s: f64) -> Option<Self> {
-        let buffer_s = buffer_bytes as f64 / bytes_per_s.max(1.0);
-        let low_s = (buffer_s / 4.0).clamp(MIN_LOW_S, MAX_LOW_S);
+        let buffer_s = buffer_bytes as f64 / (1.0 - DISCOUNT) / bytes_per_s.max(1.0);
+        let low_s = (buffer_s - MAX_WINDOW_ROUNDS as f64 / 2.0).clamp(MIN_LOW_S, MAX_LOW_S);
         let window_rounds = ((2.0 * (buffer_s - low_s)) as usize).min(MAX_WINDOW_ROUNDS);
         (window_rounds >= MIN_WINDOW_ROUNDS).then_some(Self { low_s, window_rounds })
     }

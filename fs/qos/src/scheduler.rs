@@ -3,26 +3,28 @@
 //! Continuous requests are served in sweeps that new requests join as they arrive. The time by which they all beat their
 //! deadlines is the slack, and the other classes live on it:
 //!
-//! - An interactive request cuts in at once when slack covers it, and otherwise between two runs. Their share of the disk
+//! - An interactive request cuts in at once when slack is ample, and otherwise between two runs. Their share of the disk
 //!   grows with the slack, from what admission keeps free for them; so a flood of them cannot use it all up.
 //! - Probes do the same from a queue of their own, so that a library scan does not hold up small files.
 //! - Bulk flows take turns whenever no stream is waiting, and finish a turn if slack is ample.
 //! - Background flows get idle time.
 //!
-//! Bulk and background work each have a small floor. The drive gets one request at a time, since firmware would reorder
-//! more with no regard to deadlines; and a write holds the disk for its modelled cost, however soon a cache answers it.
+//! Bulk and background work each have a small floor. A spinning drive gets each request only just before it should finish
+//! the last, since firmware would reorder more with no regard to deadlines; and a write holds the disk for its modelled
+//! cost, however soon a cache answers it.
 
 mod arm;
 mod deadlines;
+mod lane;
 mod share;
 mod turns;
 
-use std::collections::{BTreeSet, HashMap};
-use std::ops::Range;
+use std::collections::HashMap;
 
 use self::arm::Arm;
 pub(crate) use self::deadlines::TIGHT_S;
 use self::deadlines::{Deadlines, Outlook};
+use self::lane::Lane;
 use self::share::Share;
 use self::turns::Turns;
 use crate::disk_model::DiskModel;
@@ -30,23 +32,18 @@ use crate::request::{Class, Operation, PIECE_BYTES, Request, Ticket};
 
 /// The part of a disk's time that admission keeps for interactive requests.
 pub const INTERACTIVE_SHARE: f64 = 0.1;
-/// Shares while other work is waiting: with no slack, and with ample.
-const INTERACTIVE_SHARES: Range<f64> = INTERACTIVE_SHARE..0.4;
-const PROBE_SHARES: Range<f64> = FLOOR_SHARE..0.25;
-const BURST_S: f64 = 0.15;
 const FLOOR_SHARE: f64 = 0.02;
 const BULK_TURN_S: f64 = 0.15;
 const BACKGROUND_TURN_S: f64 = 0.04;
-/// Slack beyond an interactive request's own cost, for the way back and for error in the estimates.
-const CUT_IN_MARGIN_S: f64 = 0.25;
 const AMPLE_SLACK_S: f64 = 1.0;
 /// How much modelled writing may wait in the drive's cache: enough that it never misses a revolution.
 const WRITE_LEAD_S: f64 = 0.006;
-const WAKE_LEAD_S: f64 = 0.001;
+/// About what it takes for an answer to come up from the drive and the next request to go down.
+const TURNAROUND_S: f64 = 0.002;
 
 pub enum Poll<T> {
     Serve(Transfer<T>),
-    /// The drive is still busy with writes that it has acknowledged.
+    /// The drive is still busy, perhaps with writes that it has acknowledged.
     WakeAt(f64),
     Idle,
 }
@@ -66,18 +63,6 @@ pub struct Receipt {
     in_flight: u32,
 }
 
-/// Requests that are served as soon as may be, in the order of a sweep.
-struct Lane {
-    queued: BTreeSet<Ticket>,
-    limit: Share,
-}
-
-impl Lane {
-    fn new() -> Self {
-        Self { queued: BTreeSet::new(), limit: Share::new(BURST_S) }
-    }
-}
-
 pub struct Scheduler<T> {
     arm: Arm,
     queued: HashMap<Ticket, (Request, T)>,
@@ -95,6 +80,9 @@ pub struct Scheduler<T> {
     background_floor: Share,
     polled_s: f64,
     writes_end_s: f64,
+    /// The earliest that the read in the drive may end.
+    reads_end_s: f64,
+    completed_s: f64,
     in_flight: u32,
 }
 
@@ -107,8 +95,8 @@ impl<T> Scheduler<T> {
             queued_writes: 0,
             next_ticket: 0,
             continuous: Deadlines::default(),
-            interactive: Lane::new(),
-            probes: Lane::new(),
+            interactive: Lane::new(INTERACTIVE_SHARE..0.4),
+            probes: Lane::new(FLOOR_SHARE..0.25),
             probed_last: false,
             bulk: Turns::default(),
             background: Turns::default(),
@@ -116,6 +104,8 @@ impl<T> Scheduler<T> {
             background_floor: Share::new(BACKGROUND_TURN_S),
             polled_s: 0.0,
             writes_end_s: 0.0,
+            reads_end_s: 0.0,
+            completed_s: 0.0,
             in_flight: 0,
         }
     }
@@ -153,6 +143,10 @@ impl<T> Scheduler<T> {
         tickets.into_iter().filter_map(|ticket| self.cancel(ticket)).collect()
     }
 
+    pub fn has_work(&self) -> bool {
+        !self.queued.is_empty()
+    }
+
     pub fn has_writes_queued(&self) -> bool {
         self.queued_writes > 0
     }
@@ -164,24 +158,31 @@ impl<T> Scheduler<T> {
 
     pub fn handle_completion(&mut self, now_s: f64, receipt: Receipt) {
         self.in_flight -= 1;
-        if let Some(modelled_s) = receipt.modelled_s {
-            self.arm.learn(modelled_s, (now_s - receipt.started_s) / f64::from(receipt.in_flight));
-        }
+        let previous_s = std::mem::replace(&mut self.completed_s, now_s);
+        let service_s = match self.arm.model.is_rotational() {
+            true => now_s - receipt.started_s.max(previous_s),
+            false => (now_s - receipt.started_s) / f64::from(receipt.in_flight),
+        };
+        receipt.modelled_s.inspect(|&modelled_s| self.arm.learn(modelled_s, service_s));
+    }
+
+    /// How many transfers may be under way at once.
+    pub fn depth(&self) -> usize {
+        if self.arm.model.is_rotational() { 2 } else { 4 }
     }
 
     pub fn poll(&mut self, now_s: f64) -> Poll<T> {
         let elapsed_s = (now_s - std::mem::replace(&mut self.polled_s, now_s)).max(0.0);
         let outlook = self.continuous.outlook(now_s.max(self.writes_end_s), &self.arm);
         let ampleness = ((outlook.slack_s - TIGHT_S) / (AMPLE_SLACK_S - TIGHT_S)).clamp(0.0, 1.0);
-        for (lane, shares) in [(&mut self.interactive, INTERACTIVE_SHARES), (&mut self.probes, PROBE_SHARES)] {
-            lane.limit.earn(elapsed_s * (shares.start + ampleness * (shares.end - shares.start)));
-        }
+        [&mut self.interactive, &mut self.probes].into_iter().for_each(|lane| lane.earn(elapsed_s, ampleness));
         [&mut self.bulk_floor, &mut self.background_floor]
             .into_iter()
             .for_each(|floor| floor.earn(elapsed_s * FLOOR_SHARE));
         let Some(ticket) = self.choose(&outlook) else { return Poll::Idle };
         let is_read = self.request(ticket).operation == Operation::Read;
-        let start_s = self.writes_end_s - if is_read { WAKE_LEAD_S } else { WRITE_LEAD_S };
+        let start_s = self.writes_end_s - if is_read { TURNAROUND_S } else { WRITE_LEAD_S };
+        let start_s = if self.in_flight > 0 { start_s.max(self.reads_end_s - TURNAROUND_S) } else { start_s };
         if now_s < start_s { Poll::WakeAt(start_s) } else { self.dispatch(now_s, ticket, self.is_in_run(&outlook)) }
     }
 
@@ -195,18 +196,14 @@ impl<T> Scheduler<T> {
     }
 
     fn choose(&self, outlook: &Outlook) -> Option<Ticket> {
-        let nearest =
-            |lane: &Lane| lane.queued.iter().copied().min_by_key(|&ticket| self.arm.sweep_order(self.request(ticket)));
+        let nearest = |lane: &Lane| lane.candidates().min_by_key(|&ticket| self.arm.sweep_order(self.request(ticket)));
         let mut waiting = [&self.interactive, &self.probes].map(|lane| nearest(lane).map(|ticket| (lane, ticket)));
         if !self.probed_last {
             waiting.reverse();
         }
 
-        let may_cut_in = |(lane, ticket): &(&Lane, Ticket)| {
-            let has_slack = outlook.slack_s > self.arm.cost_s(self.arm.offset, self.request(*ticket)) + CUT_IN_MARGIN_S;
-            lane.limit.has_credit() && (has_slack || !self.is_in_run(outlook))
-        };
-        if let Some((_, ticket)) = waiting.into_iter().flatten().find(may_cut_in) {
+        let may_cut_in = outlook.slack_s > AMPLE_SLACK_S || !self.is_in_run(outlook);
+        if let Some((_, ticket)) = waiting.into_iter().flatten().find(|(lane, _)| may_cut_in && lane.has_credit()) {
             return Some(ticket);
         }
         let interactive = waiting.into_iter().flatten().next().map(|(_, ticket)| ticket);
@@ -240,9 +237,16 @@ impl<T> Scheduler<T> {
         self.arm.serve(&request);
         let way_back_s =
             if breaks_run { self.arm.model.position_s(request.end(), left) * self.arm.slowdown() } else { 0.0 };
-        self.charge(request.class, cost_s + way_back_s);
-        if request.operation == Operation::Write && self.arm.model.is_rotational() {
-            self.writes_end_s = self.writes_end_s.max(now_s) + cost_s;
+        self.charge(ticket, request.class, cost_s + way_back_s);
+        match request.operation {
+            _ if !self.arm.model.is_rotational() => {}
+            Operation::Write => self.writes_end_s = self.writes_end_s.max(now_s) + cost_s,
+            // The platter may be just at the right angle.
+            Operation::Read if request.offset != left => {
+                self.reads_end_s = now_s + cost_s - self.arm.model.rotation_s() / 2.0
+            }
+            Operation::Read => self.reads_end_s = now_s + cost_s,
+            Operation::Flush => {}
         }
         self.in_flight += 1;
         let modelled_s = (request.operation == Operation::Read).then_some(modelled_s);
@@ -258,14 +262,14 @@ impl<T> Scheduler<T> {
         })
     }
 
-    fn charge(&mut self, class: Class, cost_s: f64) {
+    fn charge(&mut self, ticket: Ticket, class: Class, cost_s: f64) {
         match class {
             Class::Continuous { .. } => {}
             Class::Interactive | Class::Probe => {
                 self.probed_last = class == Class::Probe;
                 let others_wait = self.queued.len() > self.interactive.queued.len() + self.probes.queued.len();
                 let lane = if self.probed_last { &mut self.probes } else { &mut self.interactive };
-                lane.limit.spend(if others_wait { cost_s } else { 0.0 });
+                lane.charge(ticket, if others_wait { cost_s } else { 0.0 });
             }
             Class::Bulk(flow) => {
                 self.bulk.charge(flow, cost_s, BULK_TURN_S);

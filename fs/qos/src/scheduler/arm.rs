@@ -13,13 +13,15 @@ pub(super) struct Arm {
     pub model: DiskModel,
     /// Where the last transfer ended.
     pub offset: u64,
+    /// How long it has gone without a seek.
+    pub run_s: f64,
     ascending: bool,
     slowdown: f64,
 }
 
 impl Arm {
     pub fn new(model: DiskModel) -> Self {
-        Self { model, offset: 0, ascending: true, slowdown: 1.0 }
+        Self { model, offset: 0, run_s: 0.0, ascending: true, slowdown: 1.0 }
     }
 
     /// Measured over modelled service time.
@@ -53,8 +55,9 @@ impl Arm {
     pub fn serve(&mut self, request: &Request) {
         if request.operation != Operation::Flush {
             if request.offset != self.offset {
-                self.ascending = request.offset > self.offset;
+                (self.ascending, self.run_s) = (request.offset > self.offset, 0.0);
             }
+            self.run_s += self.cost_s(request.offset, request);
             self.offset = request.end();
         }
     }

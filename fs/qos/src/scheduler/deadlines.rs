@@ -7,6 +7,8 @@ use crate::request::{Request, Ticket};
 
 /// Requests with less slack than this are swept before those with more.
 pub const TIGHT_S: f64 = 0.45;
+/// A run is finished whatever else is due, unless it has taken this long.
+const SHORT_RUN_S: f64 = 0.1;
 
 #[derive(Default)]
 pub(super) struct Deadlines {
@@ -46,28 +48,31 @@ impl Deadlines {
     }
 
     /// Slack is reckoned in deadline order, with a sweep's short seeks only for requests that have time for a sweep.
-    /// The sweep covers only the requests up to the first tight one, since serving any other would make that late.
+    ///
+    /// Once a request is tight, the sweep covers only those due little later. It never narrows to strict deadline order,
+    /// whose extra seeks would make a disk that has fallen behind fall further.
     pub fn outlook(&self, now_s: f64, arm: &Arm) -> Outlook {
         let position_s = arm.typical_position_s();
         let (mut finish_s, mut previous_end, mut slack_s) = (now_s, arm.offset, f64::INFINITY);
-        let mut best: Option<((bool, u64), Ticket)> = None;
-        let mut eligible = true;
+        let (mut best, mut horizon_s) = (None::<((bool, u64), Ticket)>, f64::INFINITY);
         for (&(deadline_us, ticket), request) in &self.queued {
             let (is_first_of_run, is_next) =
                 (!self.has_predecessor(request, deadline_us), request.offset == arm.offset);
-            eligible &= request.offset == previous_end || slack_s > TIGHT_S;
-            // Going on with a run saves a seek, so it is worth some of the slack of a tight request.
-            if (eligible && (is_first_of_run || is_next)) || (is_next && slack_s > TIGHT_S / 2.0) {
+            let deadline_s = deadline_us as f64 / 1e6;
+            let is_due = deadline_s <= horizon_s;
+            if (is_due && is_first_of_run) || (is_next && (is_due || arm.run_s < SHORT_RUN_S)) {
                 let candidate = (arm.sweep_order(request), ticket);
                 best = Some(best.map_or(candidate, |best| best.min(candidate)));
             }
-            let deadline_s = deadline_us as f64 / 1e6;
             finish_s += match deadline_s > finish_s + 2.0 * TIGHT_S {
                 true if is_first_of_run && !is_next => position_s + arm.cost_s(request.offset, request),
                 true => arm.cost_s(request.offset, request),
                 false => arm.cost_s(previous_end, request),
             };
             slack_s = slack_s.min(deadline_s - finish_s);
+            if slack_s < TIGHT_S {
+                horizon_s = horizon_s.min(deadline_s + TIGHT_S / 2.0);
+            }
             previous_end = request.end();
         }
         Outlook { slack_s, next: best.map(|(_, ticket)| ticket) }

@@ -1,6 +1,6 @@
 //! A claim to a part of the disk's time.
 
-/// Holds credit up to a limit, and may overdraw it by one request.
+/// Credit, or debt, up to a limit.
 pub(super) struct Share {
     limit_s: f64,
     credit_s: f64,
@@ -21,6 +21,10 @@ impl Share {
 
     pub fn has_credit(&self) -> bool {
         self.credit_s > 0.0
+    }
+
+    pub fn is_exhausted(&self) -> bool {
+        self.credit_s <= -self.limit_s / 2.0
     }
 
     pub fn is_full(&self) -> bool {
