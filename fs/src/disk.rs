@@ -139,6 +139,10 @@ impl Disk {
         queue.map_or(f64::INFINITY, |queue| queue.scheduler.backlog_s())
     }
 
+    pub fn slack_s(&self) -> f64 {
+        self.queue.lock().as_ref().map_or(f64::INFINITY, |queue| queue.scheduler.slack_s(self.clock.now_s()))
+    }
+
     pub fn slowdown(&self) -> f64 {
         self.queue.lock().as_ref().map_or(1.0, |queue| queue.scheduler.slowdown())
     }

@@ -55,6 +55,7 @@ impl Deref for Data {
 struct Read {
     range: Range<u64>,
     class: Class,
+    was_admitted: bool,
     asked_s: f64,
     position_s: f64,
 }
@@ -92,7 +93,7 @@ impl State {
             _ => plan.insert(0, (range.clone(), class)),
         }
         plan.into_iter().try_for_each(|(range, class)| self.fetch(ino, range, class))?;
-        Ok(Read { range, class, asked_s: now_s, position_s })
+        Ok(Read { range, class, was_admitted: admitted, asked_s: now_s, position_s })
     }
 
     fn end_read(&mut self, handle: Handle, read: &Read) {
@@ -102,7 +103,7 @@ impl State {
         let glitched = playback.is_some_and(|playback| playback.handle_reply(now_s, read.asked_s, read.position_s));
         let is_copying = open.reader.is_copying();
         if glitched {
-            self.reservations.count_glitch(handle);
+            self.reservations.count_glitch(handle, read.was_admitted);
         }
         if is_copying && self.handles.range(Handle::all_of(handle.ino)).nth(1).is_none() {
             self.drop_behind(handle.ino, read.range.start.saturating_sub(KEPT_BEHIND_BYTES));

@@ -67,6 +67,12 @@ impl Reader {
         self.requested_until = self.requested_until.min(offset);
     }
 
+    /// What it has requested as bulk is raised to its new class by being requested again.
+    pub fn handle_admission(&mut self) {
+        self.replan_from(0);
+        self.playback.iter_mut().for_each(Playback::handle_admission);
+    }
+
     /// Whether a read belongs to the present run.
     pub fn is_near(&self, read: &Range<u64>, timeline: Option<Timeline<'_>>) -> bool {
         // The tracks of one moment may lie a second or two apart.
@@ -159,6 +165,10 @@ impl Reader {
             _ => {
                 let is_first_read = self.run_bytes == self.position - self.latest_start;
                 let distance = match (is_first_read, self.latest_start) {
+                    // Enough for a probe, so that a viewer's next request is for its first fragments.
+                    (_, _) if timeline.is_some() && self.playback.is_none() && self.run_bytes == self.position => {
+                        PROBE_BYTES.saturating_sub(self.position)
+                    }
                     (true, 0) => FIRST_READ_AHEAD_BYTES,
                     (true, _) => 0,
                     (false, _) if self.is_copying() => (4 * self.run_bytes).min(service.read_ahead_limit_bytes),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use tactfs_layout::units::{BLOCK, DiskId};
 use tactfs_qos::admission::{self, Demand, Terms};
 use tactfs_qos::lookahead::Lookahead;
-use tactfs_qos::scheduler::INTERACTIVE_SHARE;
+use tactfs_qos::scheduler::RESERVED_SHARE;
 
 use crate::error::Error;
 use crate::handle::Handle;
@@ -13,6 +13,12 @@ use crate::state::{State, Step};
 
 /// Streams are turned out only when the disks are this much slower than the least that would refuse them.
 const YIELD_HYSTERESIS: f64 = 1.15;
+
+/// The test is for streams in full flow, but each starts with no slack and has to build it up. So when streams come within
+/// this factor of the limit, the slack that the disks really have counts too.
+const NEAR_LIMIT: f64 = 0.88;
+const SLACK_TO_ADMIT_S: f64 = 0.33;
+const SLACK_TO_KEEP_S: f64 = 0.17;
 
 pub(crate) struct Stream {
     demand: Demand,
@@ -37,6 +43,8 @@ pub(crate) struct Reservations {
     pub streams: BTreeMap<Handle, Stream>,
     pub admitted_bytes_per_s: f64,
     pub reviewed_s: f64,
+    /// By how much the tightest disk has lately had less than a second of slack.
+    strain_s: f64,
     /// Handles that were reading in bulk at the last review.
     pub copiers: u64,
     /// Of admitted streams, since the pool was mounted.
@@ -44,10 +52,10 @@ pub(crate) struct Reservations {
 }
 
 impl Reservations {
-    pub fn count_glitch(&mut self, handle: Handle) {
+    pub fn count_glitch(&mut self, handle: Handle, was_admitted: bool) {
         if let Some(stream) = self.streams.get_mut(&handle) {
             stream.glitches += 1;
-            self.glitches += u64::from(stream.admitted.is_some());
+            self.glitches += u64::from(was_admitted && stream.admitted.is_some());
         }
     }
 
@@ -85,7 +93,11 @@ impl State {
         let working: Vec<_> = members
             .map(|(id, _)| {
                 let (disk, occupied) = (self.disks.get(id), self.allocator.occupied_on(id));
-                (id, disk.model.confined_to(occupied.start * BLOCK..occupied.end * BLOCK), disk.slowdown() / speed)
+                (
+                    id,
+                    disk.model.confined_to(occupied.start * BLOCK..occupied.end * BLOCK),
+                    disk.slowdown().max(1.0) / speed,
+                )
             })
             .collect();
         let disks: Vec<_> =
@@ -95,7 +107,7 @@ impl State {
             only_disk: working.iter().position(|(id, ..)| Some(*id) == stream.only_disk),
         });
         let terms =
-            Terms { window_rounds: lookahead.window_rounds, interactive_share: INTERACTIVE_SHARE, ..Terms::default() };
+            Terms { window_rounds: lookahead.window_rounds, interactive_share: RESERVED_SHARE, ..Terms::default() };
         admission::admits(&disks, &streams.collect::<Vec<_>>(), &terms)
     }
 
@@ -128,7 +140,8 @@ impl State {
         let (order, guest) = (self.next_serial(), self.handles.get(&handle).and_then(|open| open.guest));
         self.reservations.streams.entry(handle).and_modify(|stream| stream.asked_s = now_s);
         self.reservations.set_admitted(handle, Some(order));
-        while !self.is_feasible(1.0, guest) {
+        let speed = if 1.0 - self.reservations.strain_s < SLACK_TO_ADMIT_S { NEAR_LIMIT } else { 1.0 };
+        while !self.is_feasible(speed, guest) {
             let closed = self
                 .reservations
                 .admitted()
@@ -142,16 +155,28 @@ impl State {
         true
     }
 
-    /// Turns out the newest streams while the disks are too slow or too few for all.
+    /// Turns out the newest stream that can be, unless the disks could carry all at `speed`. Returns whether it did.
+    fn shed_newest(&mut self, speed: f64) -> bool {
+        let revocable = self.reservations.admitted().filter(|(_, stream)| !stream.explicit);
+        let newest = revocable.max_by_key(|(_, stream)| stream.admitted).map(|(&handle, _)| handle);
+        let Some(newest) = newest.filter(|_| !self.is_feasible(speed, None)) else { return false };
+        self.reservations.set_admitted(newest, None);
+        self.reservations.streams.entry(newest).and_modify(|stream| stream.asked_s = self.clock.now_s());
+        self.withdraw_lookahead(newest);
+        true
+    }
+
+    /// For when the disks have become too slow or too few for all streams.
     pub fn shed_streams(&mut self) {
-        loop {
-            let revocable = self.reservations.admitted().filter(|(_, stream)| !stream.explicit);
-            match revocable.max_by_key(|(_, stream)| stream.admitted) {
-                Some((&newest, _)) if !self.is_feasible(YIELD_HYSTERESIS, None) => {
-                    self.reservations.set_admitted(newest, None)
-                }
-                _ => return,
-            }
+        while self.shed_newest(YIELD_HYSTERESIS) {}
+    }
+
+    /// To be called at every tick. Turns out one stream rather than let all be late.
+    pub fn watch_slack(&mut self) {
+        let slack_s = self.pool.disks().map(|(disk, _)| self.disks.get(disk).slack_s()).fold(1.0, f64::min).max(-0.5);
+        self.reservations.strain_s += (1.0 - slack_s - self.reservations.strain_s) / 3.0;
+        if 1.0 - self.reservations.strain_s < SLACK_TO_KEEP_S {
+            self.shed_newest(NEAR_LIMIT);
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::state::{Event, State, Step, Stop};
 
-const RETRY_S: f64 = 1.0;
+const RETRY_S: f64 = 0.5;
 /// A viewer that pauses for longer gives up its place.
 const PAUSE_S: f64 = 30.0;
 /// A reader that has not shown a viewer's pace gives it up sooner.
@@ -38,8 +38,7 @@ impl State {
         }
         let admitted = self.try_admit(handle, now_s);
         if admitted {
-            // What it has requested as bulk is raised to its new class by being requested again.
-            self.handles.entry(handle).and_modify(|open| open.reader.replan_from(0));
+            self.handles.entry(handle).and_modify(|open| open.reader.handle_admission());
         }
         admitted
     }
@@ -140,6 +139,10 @@ impl State {
     /// Ends a reader's reservation and its requests.
     fn stop_serving(&mut self, handle: Handle) {
         self.reservations.remove(handle);
+        self.withdraw_lookahead(handle);
+    }
+
+    pub fn withdraw_lookahead(&mut self, handle: Handle) {
         if let Some(open) = self.handles.get_mut(&handle) {
             let ahead = open.reader.ahead();
             open.reader.replan_from(0);
@@ -154,7 +157,8 @@ impl State {
 
     /// Lets idle streams lapse, and turns out the newest if the disks have become too slow for all.
     pub fn review_streams(&mut self, now_s: f64) {
-        if now_s < self.reservations.reviewed_s + RETRY_S / 2.0 {
+        self.watch_slack();
+        if now_s < self.reservations.reviewed_s + RETRY_S {
             return;
         }
         (self.reservations.reviewed_s, self.reservations.copiers) = (now_s, 0);

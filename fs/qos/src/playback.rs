@@ -69,6 +69,13 @@ impl Playback {
         *self = Self { outstanding_reads, paced, ..Self::new(now_s, position_s) };
     }
 
+    /// A stream that has been going without a guarantee may have nothing buffered, so it starts up again.
+    pub fn handle_admission(&mut self) {
+        if self.played_s() > PRIMING_S {
+            self.start_position_s = self.position_s;
+        }
+    }
+
     pub fn handle_read(&mut self, now_s: f64, from_s: f64, to_s: f64) {
         self.count_waiting(now_s);
         self.outstanding_reads += 1;

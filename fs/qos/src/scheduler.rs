@@ -30,12 +30,13 @@ use self::turns::Turns;
 use crate::disk_model::DiskModel;
 use crate::request::{Class, Operation, PIECE_BYTES, Request, Ticket};
 
-/// The part of a disk's time that admission keeps for interactive requests.
-pub const INTERACTIVE_SHARE: f64 = 0.1;
+/// The part of a disk's time that streams may not reserve.
+pub const RESERVED_SHARE: f64 = INTERACTIVE_SHARE + FLOOR_SHARE;
+const INTERACTIVE_SHARE: f64 = 0.1;
 const FLOOR_SHARE: f64 = 0.02;
 const BULK_TURN_S: f64 = 0.15;
 const BACKGROUND_TURN_S: f64 = 0.04;
-const AMPLE_SLACK_S: f64 = 1.0;
+const AMPLE_SLACK_S: f64 = 1.25;
 /// How much modelled writing may wait in the drive's cache: enough that it never misses a revolution.
 const WRITE_LEAD_S: f64 = 0.006;
 /// About what it takes for an answer to come up from the drive and the next request to go down.
@@ -143,6 +144,11 @@ impl<T> Scheduler<T> {
         tickets.into_iter().filter_map(|ticket| self.cancel(ticket)).collect()
     }
 
+    /// How long the disk could do other work and still meet every deadline.
+    pub fn slack_s(&self, now_s: f64) -> f64 {
+        self.continuous.outlook(now_s, &self.arm).slack_s
+    }
+
     pub fn has_work(&self) -> bool {
         !self.queued.is_empty()
     }
@@ -174,7 +180,7 @@ impl<T> Scheduler<T> {
     pub fn poll(&mut self, now_s: f64) -> Poll<T> {
         let elapsed_s = (now_s - std::mem::replace(&mut self.polled_s, now_s)).max(0.0);
         let outlook = self.continuous.outlook(now_s.max(self.writes_end_s), &self.arm);
-        let ampleness = ((outlook.slack_s - TIGHT_S) / (AMPLE_SLACK_S - TIGHT_S)).clamp(0.0, 1.0);
+        let ampleness = ((outlook.slack_s - TIGHT_S) / (AMPLE_SLACK_S - TIGHT_S)).clamp(0.0, 1.0).powi(2);
         [&mut self.interactive, &mut self.probes].into_iter().for_each(|lane| lane.earn(elapsed_s, ampleness));
         [&mut self.bulk_floor, &mut self.background_floor]
             .into_iter()
@@ -183,7 +189,11 @@ impl<T> Scheduler<T> {
         let is_read = self.request(ticket).operation == Operation::Read;
         let start_s = self.writes_end_s - if is_read { TURNAROUND_S } else { WRITE_LEAD_S };
         let start_s = if self.in_flight > 0 { start_s.max(self.reads_end_s - TURNAROUND_S) } else { start_s };
-        if now_s < start_s { Poll::WakeAt(start_s) } else { self.dispatch(now_s, ticket, self.is_in_run(&outlook)) }
+        if now_s < start_s {
+            Poll::WakeAt(start_s)
+        } else {
+            self.dispatch(now_s, ticket, outlook.next.map(|next| self.request(next).offset))
+        }
     }
 
     fn request(&self, ticket: Ticket) -> &Request {
@@ -223,7 +233,7 @@ impl<T> Scheduler<T> {
             .or_else(|| self.background.next())
     }
 
-    fn dispatch(&mut self, now_s: f64, ticket: Ticket, breaks_run: bool) -> Poll<T> {
+    fn dispatch(&mut self, now_s: f64, ticket: Ticket, next_in_sweep: Option<u64>) -> Poll<T> {
         let Some((mut request, payload)) = self.dequeue(ticket) else { return Poll::Idle };
         let mut payloads = vec![payload];
         while let Some((next, payload)) = self.adjoining_write(&request).and_then(|ticket| self.dequeue(ticket)) {
@@ -232,12 +242,13 @@ impl<T> Scheduler<T> {
         }
         let modelled_s = self.arm.modelled_s(self.arm.offset, &request);
         let cost_s = modelled_s * self.arm.slowdown();
-        // A request that breaks into a run also pays for the way back.
         let left = self.arm.offset;
         self.arm.serve(&request);
-        let way_back_s =
-            if breaks_run { self.arm.model.position_s(request.end(), left) * self.arm.slowdown() } else { 0.0 };
-        self.charge(ticket, request.class, cost_s + way_back_s);
+        // A request that takes the arm away from a sweep also pays for the longer way back.
+        let detour_s =
+            |to: u64| (self.arm.model.position_s(request.end(), to) - self.arm.model.position_s(left, to)).max(0.0);
+        let detour_s = next_in_sweep.map_or(0.0, detour_s) * self.arm.slowdown();
+        self.charge(ticket, request.class, cost_s + detour_s);
         match request.operation {
             _ if !self.arm.model.is_rotational() => {}
             Operation::Write => self.writes_end_s = self.writes_end_s.max(now_s) + cost_s,

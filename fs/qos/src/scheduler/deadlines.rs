@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use super::arm::Arm;
 use crate::request::{Request, Ticket};
 
-/// Requests with less slack than this are swept before those with more.
+/// With less slack than this, streams give up none of it.
 pub const TIGHT_S: f64 = 0.45;
+/// How much of its slack a request lends to the sweep, for later ones that lie on the way.
+const SWEEP_PART: f64 = 0.7;
 /// A run is finished whatever else is due, unless it has taken this long.
 const SHORT_RUN_S: f64 = 0.1;
 
@@ -49,7 +51,7 @@ impl Deadlines {
 
     /// Slack is reckoned in deadline order, with a sweep's short seeks only for requests that have time for a sweep.
     ///
-    /// Once a request is tight, the sweep covers only those due little later. It never narrows to strict deadline order,
+    /// The less slack a request has, the fewer of those due later the sweep covers. It never narrows to strict deadline order,
     /// whose extra seeks would make a disk that has fallen behind fall further.
     pub fn outlook(&self, now_s: f64, arm: &Arm) -> Outlook {
         let position_s = arm.typical_position_s();
@@ -70,9 +72,7 @@ impl Deadlines {
                 false => arm.cost_s(previous_end, request),
             };
             slack_s = slack_s.min(deadline_s - finish_s);
-            if slack_s < TIGHT_S {
-                horizon_s = horizon_s.min(deadline_s + TIGHT_S / 2.0);
-            }
+            horizon_s = horizon_s.min(deadline_s + (SWEEP_PART * (deadline_s - finish_s)).max(TIGHT_S / 2.0));
             previous_end = request.end();
         }
         Outlook { slack_s, next: best.map(|(_, ticket)| ticket) }
