@@ -57,6 +57,10 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
+    pub fn memory_bytes(&self) -> u64 {
+        self.memory_bytes
+    }
+
     pub fn overlapping(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, &Piece)> {
         let before = self.pieces.range((ino, 0)..(ino, range.start)).next_back();
         let within = self.pieces.range((ino, range.start)..(ino, range.end.max(range.start)));
@@ -100,8 +104,9 @@ impl Cache {
     }
 
     /// Evicts the least recently used pieces down to the limit. Those that a reader is yet to reach go only when they
-    /// alone exceed it by a tenth, since losing them costs a second read and perhaps a glitch.
-    pub fn trim(&mut self, limit_bytes: u64, is_awaited: impl Fn(Ino, Range<u64>) -> bool) {
+    /// alone exceed it by a tenth, since losing them costs a second read and perhaps a glitch. Returns those.
+    pub fn trim(&mut self, limit_bytes: u64, is_awaited: impl Fn(Ino, Range<u64>) -> bool) -> Vec<Place> {
+        let mut lost = Vec::new();
         for (limit_bytes, spare_awaited) in [(limit_bytes, true), (limit_bytes + limit_bytes / 10, false)] {
             for _ in 0..self.by_use.len() {
                 let oldest = self.by_use.first_key_value().filter(|_| self.memory_bytes > limit_bytes);
@@ -110,8 +115,10 @@ impl Cache {
                     self.touch(ino, offset);
                 } else {
                     self.remove(ino, offset);
+                    lost.extend((!spare_awaited).then_some((ino, offset)));
                 }
             }
         }
+        lost
     }
 }

@@ -137,6 +137,7 @@ impl State {
 
     pub fn trim_cache(&mut self) {
         let limit_bytes = self.cache_limit_bytes();
-        self.cache.trim(limit_bytes, |ino, range| is_awaited(&self.handles, ino, &range));
+        let lost = self.cache.trim(limit_bytes, |ino, range| is_awaited(&self.handles, ino, &range));
+        lost.into_iter().for_each(|(ino, offset)| self.replan_readers(ino, offset));
     }
 }

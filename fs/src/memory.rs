@@ -50,7 +50,10 @@ impl State {
     pub fn lookahead(&self) -> Lookahead {
         let bulk_bytes = self.write_back.memory.bytes() + self.reservations.copiers * self.read_ahead_limit_bytes();
         let buffer_bytes = self.budget.buffer_bytes().saturating_sub(bulk_bytes);
-        Lookahead::within(buffer_bytes, self.reservations.admitted_bytes_per_s).unwrap_or(Lookahead::LEAST)
+        let lookahead =
+            Lookahead::within(buffer_bytes, self.reservations.admitted_bytes_per_s).unwrap_or(Lookahead::LEAST);
+        // The cache goes over its limit only for data that readers are yet to reach.
+        if self.cache.memory_bytes() > self.cache_limit_bytes() + 8 * MIB { lookahead.shortened() } else { lookahead }
     }
 
     /// What is left for clean data.

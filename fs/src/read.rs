@@ -5,6 +5,7 @@ use std::ops::{Deref, Range};
 use tactfs_layout::buffer::Slice;
 use tactfs_layout::placement::SMALL_FILE_BYTES;
 use tactfs_layout::units::{Ino, MIB};
+use tactfs_qos::lookahead::Lookahead;
 use tactfs_qos::request::{Class, Flow};
 
 use crate::cache::Piece;
@@ -76,9 +77,10 @@ impl State {
         let admitted = self.review_reservation(handle, now_s);
         let service = Service {
             flow: Flow(handle.id),
-            admitted,
+            slot: self.reservations.streams.get(&handle).and_then(|stream| stream.admitted),
             is_large,
-            lookahead: self.lookahead(),
+            // The memory for look-ahead is promised to the admitted.
+            lookahead: if admitted { self.lookahead() } else { Lookahead::LEAST },
             read_ahead_limit_bytes: self.read_ahead_limit_bytes(),
         };
         let (inode, content) = self.nodes.file(ino)?;

@@ -39,7 +39,8 @@ pub(crate) struct Reader {
 #[derive(Clone, Copy)]
 pub(crate) struct Service {
     pub flow: Flow,
-    pub admitted: bool,
+    /// Its place in the order of admission, if it has been admitted.
+    pub slot: Option<u64>,
     pub is_large: bool,
     pub lookahead: Lookahead,
     pub read_ahead_limit_bytes: u64,
@@ -131,7 +132,7 @@ impl Reader {
     /// The class for data that is played from `position_s` on.
     pub fn class(&self, position_s: f64, service: Service) -> Class {
         match &self.playback {
-            Some(playback) if service.admitted && !playback.is_far_ahead() => {
+            Some(playback) if service.slot.is_some() && !playback.is_far_ahead() => {
                 Class::Continuous { deadline_s: playback.deadline_s(position_s) }
             }
             Some(_) if self.run_bytes > PROBE_BYTES => Class::Bulk(service.flow),
@@ -151,6 +152,11 @@ impl Reader {
                 let Lookahead { low_s, window_rounds } = service.lookahead.ramped(playback.played_s());
                 if timeline.time_at(from) - timeline.time_at(self.position) < low_s {
                     let first = timeline.second_at(from);
+                    let window_rounds = match service.slot.filter(|_| window_rounds == service.lookahead.window_rounds)
+                    {
+                        Some(slot) => service.lookahead.rounds_for(slot, playback.due_s(first as f64)),
+                        None => window_rounds,
+                    };
                     let low_end = (timeline.time_at(self.position) + low_s).ceil() as usize;
                     for second in first..(first + window_rounds).max(low_end).min(timeline.seconds()) {
                         // A wrong time map may put most of a file into one second.

@@ -42,6 +42,7 @@ impl Stream {
 pub(crate) struct Reservations {
     pub streams: BTreeMap<Handle, Stream>,
     pub admitted_bytes_per_s: f64,
+    admissions: u64,
     pub reviewed_s: f64,
     /// By how much the tightest disk has lately had less than a second of slack.
     strain_s: f64,
@@ -137,7 +138,7 @@ impl State {
 
     /// Tries to admit a stream that has been entered, if need be in the place of those whose handles are closed.
     pub fn try_admit(&mut self, handle: Handle, now_s: f64) -> bool {
-        let (order, guest) = (self.next_serial(), self.handles.get(&handle).and_then(|open| open.guest));
+        let (order, guest) = (self.reservations.admissions, self.handles.get(&handle).and_then(|open| open.guest));
         self.reservations.streams.entry(handle).and_modify(|stream| stream.asked_s = now_s);
         self.reservations.set_admitted(handle, Some(order));
         let speed = if 1.0 - self.reservations.strain_s < SLACK_TO_ADMIT_S { NEAR_LIMIT } else { 1.0 };
@@ -152,6 +153,7 @@ impl State {
             };
             self.reservations.remove(longest_closed);
         }
+        self.reservations.admissions += 1;
         true
     }
 

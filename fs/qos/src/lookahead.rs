@@ -29,6 +29,20 @@ impl Lookahead {
         (window_rounds >= MIN_WINDOW_ROUNDS).then_some(Self { low_s, window_rounds })
     }
 
+    /// How many rounds to request, so that the next request falls in the stream's own second of the window. Streams with
+    /// different `slot`s then come in turn, however they started. `due_s` is when the first of the rounds is played.
+    pub fn rounds_for(self, slot: u64, due_s: f64) -> usize {
+        let window = self.window_rounds as i64;
+        let to_slot = (slot as i64 - due_s.floor() as i64).rem_euclid(window) as usize;
+        if to_slot < MIN_WINDOW_ROUNDS { to_slot + self.window_rounds } else { to_slot }
+    }
+
+    /// For when memory has run out all the same.
+    #[must_use]
+    pub fn shortened(self) -> Self {
+        Self { window_rounds: self.window_rounds.saturating_sub(2).max(MIN_WINDOW_ROUNDS), ..self }
+    }
+
     /// Holds back for a reader that has read only `played_s` so far, so that one that stops or jumps wastes little.
     #[must_use]
     pub fn ramped(self, played_s: f64) -> Self {

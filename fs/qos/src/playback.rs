@@ -147,12 +147,17 @@ impl Playback {
         self.lead_s(self.last_read_s) > RACING_LEAD_S
     }
 
+    /// When a position is played, by the clock.
+    pub fn due_s(&self, position_s: f64) -> f64 {
+        self.origin_s + position_s
+    }
+
     pub fn deadline_s(&self, position_s: f64) -> f64 {
         if position_s < self.start_position_s + PRIMING_S {
             // Wanted at once, but no glitch is at stake: this is served first, and still leaves slack for small reads.
             return self.last_read_s + TIGHT_S;
         }
-        (self.origin_s + position_s).min(self.last_read_s + TRUSTED_LEAD_S + position_s - self.position_s)
+        self.due_s(position_s).min(self.last_read_s + TRUSTED_LEAD_S + position_s - self.position_s)
     }
 
     /// How much has been read since the start or the last seek.

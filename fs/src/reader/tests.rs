@@ -40,8 +40,8 @@ impl Session {
 
     fn service(&self) -> Service {
         let lookahead = Lookahead::within(1 << 30, RATE as f64).unwrap();
-        let admitted = self.reader.is_playing();
-        Service { flow: Flow(1), admitted, is_large: true, lookahead, read_ahead_limit_bytes: 64 * MIB }
+        let slot = self.reader.is_playing().then_some(0);
+        Service { flow: Flow(1), slot, is_large: true, lookahead, read_ahead_limit_bytes: 64 * MIB }
     }
 
     fn class(&self) -> Class {
