@@ -17,8 +17,11 @@ const YIELD_HYSTERESIS: f64 = 1.15;
 /// The test is for streams in full flow, but each starts with no slack and has to build it up. So when streams come within
 /// this factor of the limit, the slack that the disks really have counts too.
 const NEAR_LIMIT: f64 = 0.88;
-const SLACK_TO_ADMIT_S: f64 = 0.33;
-const SLACK_TO_KEEP_S: f64 = 0.17;
+const MIN_SLACK_S: f64 = 0.33;
+/// Turning a stream out takes a while to tell, so the next waits this long, or less as slack runs out.
+const SHEDDING_INTERVAL_S: f64 = 0.6;
+/// For this long after one has been turned out, the limit is taken to be lower.
+const CAUTION_S: f64 = 5.0;
 
 pub(crate) struct Stream {
     demand: Demand,
@@ -46,6 +49,7 @@ pub(crate) struct Reservations {
     pub reviewed_s: f64,
     /// By how much the tightest disk has lately had less than a second of slack.
     strain_s: f64,
+    shed_s: Option<f64>,
     /// Handles that were reading in bulk at the last review.
     pub copiers: u64,
     /// Of admitted streams, since the pool was mounted.
@@ -141,7 +145,9 @@ impl State {
         let (order, guest) = (self.reservations.admissions, self.handles.get(&handle).and_then(|open| open.guest));
         self.reservations.streams.entry(handle).and_modify(|stream| stream.asked_s = now_s);
         self.reservations.set_admitted(handle, Some(order));
-        let speed = if 1.0 - self.reservations.strain_s < SLACK_TO_ADMIT_S { NEAR_LIMIT } else { 1.0 };
+        let Reservations { strain_s, shed_s, .. } = self.reservations;
+        let is_strained = 1.0 - strain_s < MIN_SLACK_S || shed_s.is_some_and(|shed_s| now_s < shed_s + CAUTION_S);
+        let speed = if is_strained { NEAR_LIMIT } else { 1.0 };
         while !self.is_feasible(speed, guest) {
             let closed = self
                 .reservations
@@ -174,11 +180,13 @@ impl State {
     }
 
     /// To be called at every tick. Turns out one stream rather than let all be late.
-    pub fn watch_slack(&mut self) {
+    pub fn watch_slack(&mut self, now_s: f64) {
         let slack_s = self.pool.disks().map(|(disk, _)| self.disks.get(disk).slack_s()).fold(1.0, f64::min).max(-0.5);
         self.reservations.strain_s += (1.0 - slack_s - self.reservations.strain_s) / 3.0;
-        if 1.0 - self.reservations.strain_s < SLACK_TO_KEEP_S {
-            self.shed_newest(NEAR_LIMIT);
+        let left = (1.0 - self.reservations.strain_s) / MIN_SLACK_S;
+        let is_due = self.reservations.shed_s.is_none_or(|shed_s| now_s >= shed_s + left * SHEDDING_INTERVAL_S);
+        if left < 1.0 && is_due && self.shed_newest(NEAR_LIMIT) {
+            self.reservations.shed_s = Some(now_s);
         }
     }
 }

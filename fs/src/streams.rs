@@ -157,7 +157,7 @@ impl State {
 
     /// Lets idle streams lapse, and turns out the newest if the disks have become too slow for all.
     pub fn review_streams(&mut self, now_s: f64) {
-        self.watch_slack();
+        self.watch_slack(now_s);
         if now_s < self.reservations.reviewed_s + RETRY_S {
             return;
         }

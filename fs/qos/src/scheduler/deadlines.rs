@@ -9,7 +9,7 @@ use crate::request::{Request, Ticket};
 pub const TIGHT_S: f64 = 0.45;
 /// How much of its slack a request lends to the sweep, for later ones that lie on the way.
 const SWEEP_PART: f64 = 0.7;
-/// A run is finished whatever else is due, unless it has taken this long.
+/// A run is finished, to save a seek, unless it has taken this long or leaving it can still keep something on time.
 const SHORT_RUN_S: f64 = 0.1;
 
 #[derive(Default)]
@@ -61,8 +61,8 @@ impl Deadlines {
             let (is_first_of_run, is_next) =
                 (!self.has_predecessor(request, deadline_us), request.offset == arm.offset);
             let deadline_s = deadline_us as f64 / 1e6;
-            let is_due = deadline_s <= horizon_s;
-            if (is_due && is_first_of_run) || (is_next && (is_due || arm.run_s < SHORT_RUN_S)) {
+            let (is_due, is_critical) = (deadline_s <= horizon_s, (-TIGHT_S..TIGHT_S / 2.0).contains(&slack_s));
+            if (is_due && is_first_of_run) || (is_next && (is_due || (arm.run_s < SHORT_RUN_S && !is_critical))) {
                 let candidate = (arm.sweep_order(request), ticket);
                 best = Some(best.map_or(candidate, |best| best.min(candidate)));
             }
