@@ -46,6 +46,7 @@ pub struct Opened {
     pub handle: Handle,
     /// Whether the file is media, whose readers must be seen one by one.
     pub is_timed: bool,
+    pub size: u64,
 }
 
 impl State {
@@ -61,13 +62,16 @@ impl State {
         let (inode, content) = self.nodes.file(ino)?;
         content.writers += u32::from(writable);
         let is_timed = content.timing.timeline(inode).is_some();
-        let class = inode.settings.class.unwrap_or(HandleClass::Auto);
+        let (class, size) = (inode.settings.class.unwrap_or(HandleClass::Auto), inode.size);
         self.nodes.head(ino)?.open_handles += 1;
         let handle = Handle { ino, id: self.next_serial() };
         let (reader, pace) = Default::default();
         self.handles
             .insert(handle, OpenFile { writable, class, guest, reader, pace, last_write_s: 0.0, closed_s: None });
-        Ok(Opened { handle, is_timed })
+        if !writable {
+            self.follow_tree_scan(ino);
+        }
+        Ok(Opened { handle, is_timed, size })
     }
 
     fn release(&mut self, handle: Handle) -> Step<()> {

@@ -45,6 +45,7 @@ mod state;
 mod streams;
 mod survey;
 mod timing;
+mod tree_scan;
 mod upkeep;
 mod write;
 mod write_back;

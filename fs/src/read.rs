@@ -11,7 +11,7 @@ use tactfs_qos::request::{Class, Flow};
 use crate::cache::Piece;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::gather::{Parts, copy_parts};
+use crate::gather::Parts;
 use crate::handle::Handle;
 use crate::reader::Service;
 use crate::state::{State, Step};
@@ -35,8 +35,13 @@ impl Data {
         if let Some((_, whole)) = parts.pop_if(|(_, part)| part.len() == len) {
             return Self(Bytes::Shared(whole));
         }
-        let mut bytes = vec![0; len];
-        copy_parts(&parts, range.start, &mut bytes);
+        let mut bytes = Vec::with_capacity(len);
+        parts.sort_by_key(|(offset, _)| *offset);
+        for (offset, part) in parts {
+            bytes.resize((offset - range.start) as usize, 0);
+            bytes.extend_from_slice(&part);
+        }
+        bytes.resize(len, 0);
         Self(Bytes::Joined(bytes))
     }
 }

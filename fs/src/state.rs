@@ -25,6 +25,7 @@ use crate::nodes::Nodes;
 use crate::reclaim::Orphans;
 use crate::reservation::Reservations;
 use crate::settle::Unsettled;
+use crate::tree_scan::TreeScan;
 use crate::upkeep::Upkeep;
 use crate::write_back::WriteBack;
 
@@ -111,6 +112,7 @@ pub(crate) struct State {
     pub write_back: WriteBack,
     pub handles: BTreeMap<Handle, OpenFile>,
     pub reservations: Reservations,
+    pub tree_scan: TreeScan,
     pub orphans: Orphans,
     pub unsettled: Unsettled,
     pub upkeep: Upkeep,

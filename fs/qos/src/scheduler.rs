@@ -6,7 +6,8 @@
 //! - An interactive request cuts in at once when slack is ample, and otherwise between two runs. Their share of the disk
 //!   grows with the slack, from what admission keeps free for them; so a flood of them cannot use it all up.
 //! - Probes do the same from a queue of their own, so that a library scan does not hold up small files.
-//! - Bulk flows take turns whenever no stream is waiting, and finish a turn if slack is ample.
+//! - Bulk flows take turns whenever no stream is waiting. While slack is ample they finish a turn, and if the streams'
+//!   load is light they go on, until a sweep has to begin.
 //! - Background flows get idle time.
 //!
 //! Bulk and background work each have a small floor. A spinning drive gets each request only just before it should finish
@@ -34,9 +35,12 @@ use crate::request::{Class, Operation, PIECE_BYTES, Request, Ticket};
 pub const RESERVED_SHARE: f64 = INTERACTIVE_SHARE + FLOOR_SHARE;
 const INTERACTIVE_SHARE: f64 = 0.1;
 const FLOOR_SHARE: f64 = 0.02;
-const BULK_TURN_S: f64 = 0.15;
+const BULK_TURN_S: f64 = 0.2;
 const BACKGROUND_TURN_S: f64 = 0.04;
 const AMPLE_SLACK_S: f64 = 1.25;
+/// Above this, streams need all the slack that they can get.
+const LIGHT_LOAD: f64 = 0.72;
+const LOAD_MEMORY_S: f64 = 3.0;
 /// How much modelled writing may wait in the drive's cache: enough that it never misses a revolution.
 const WRITE_LEAD_S: f64 = 0.006;
 /// About what it takes for an answer to come up from the drive and the next request to go down.
@@ -71,6 +75,10 @@ pub struct Scheduler<T> {
     queued_writes: usize,
     next_ticket: u64,
     continuous: Deadlines,
+    /// Continuous requests are being served, and have not run out since.
+    is_sweeping: bool,
+    /// The part of the time that they have lately taken.
+    stream_load: f64,
     interactive: Lane,
     probes: Lane,
     /// Whether the last of the two to be served was a probe.
@@ -81,8 +89,8 @@ pub struct Scheduler<T> {
     background_floor: Share,
     polled_s: f64,
     writes_end_s: f64,
-    /// The earliest that the read in the drive may end.
-    reads_end_s: f64,
+    /// When to send the next request, if the drive has not answered the last by then.
+    next_due_s: f64,
     completed_s: f64,
     in_flight: u32,
 }
@@ -96,6 +104,8 @@ impl<T> Scheduler<T> {
             queued_writes: 0,
             next_ticket: 0,
             continuous: Deadlines::default(),
+            is_sweeping: false,
+            stream_load: 0.0,
             interactive: Lane::new(INTERACTIVE_SHARE..0.4),
             probes: Lane::new(FLOOR_SHARE..0.25),
             probed_last: false,
@@ -105,7 +115,7 @@ impl<T> Scheduler<T> {
             background_floor: Share::new(BACKGROUND_TURN_S),
             polled_s: 0.0,
             writes_end_s: 0.0,
-            reads_end_s: 0.0,
+            next_due_s: 0.0,
             completed_s: 0.0,
             in_flight: 0,
         }
@@ -185,10 +195,12 @@ impl<T> Scheduler<T> {
         [&mut self.bulk_floor, &mut self.background_floor]
             .into_iter()
             .for_each(|floor| floor.earn(elapsed_s * FLOOR_SHARE));
+        self.is_sweeping &= outlook.next.is_some();
+        self.stream_load *= (-elapsed_s / LOAD_MEMORY_S).exp();
         let Some(ticket) = self.choose(&outlook) else { return Poll::Idle };
         let is_read = self.request(ticket).operation == Operation::Read;
         let start_s = self.writes_end_s - if is_read { TURNAROUND_S } else { WRITE_LEAD_S };
-        let start_s = if self.in_flight > 0 { start_s.max(self.reads_end_s - TURNAROUND_S) } else { start_s };
+        let start_s = if self.in_flight > 0 { start_s.max(self.next_due_s) } else { start_s };
         if now_s < start_s {
             Poll::WakeAt(start_s)
         } else {
@@ -217,10 +229,12 @@ impl<T> Scheduler<T> {
             return Some(ticket);
         }
         let interactive = waiting.into_iter().flatten().next().map(|(_, ticket)| ticket);
+        // Streams that wait for each other are served in one sweep, with short seeks.
+        let lets_streams_gather = !self.is_sweeping && self.stream_load < LIGHT_LOAD;
         let on_slack = || {
             let floor = |share: &Share, turns: &Turns| turns.next().filter(|_| share.is_full());
             (self.background.unfinished().filter(|_| self.background_floor.has_credit()))
-                .or_else(|| self.bulk.unfinished())
+                .or_else(|| if lets_streams_gather { self.bulk.next() } else { self.bulk.unfinished() })
                 .or_else(|| floor(&self.background_floor, &self.background))
                 .or_else(|| floor(&self.bulk_floor, &self.bulk))
         };
@@ -249,15 +263,18 @@ impl<T> Scheduler<T> {
             |to: u64| (self.arm.model.position_s(request.end(), to) - self.arm.model.position_s(left, to)).max(0.0);
         let detour_s = next_in_sweep.map_or(0.0, detour_s) * self.arm.slowdown();
         self.charge(ticket, request.class, cost_s + detour_s);
-        match request.operation {
-            _ if !self.arm.model.is_rotational() => {}
-            Operation::Write => self.writes_end_s = self.writes_end_s.max(now_s) + cost_s,
-            // The platter may be just at the right angle.
-            Operation::Read if request.offset != left => {
-                self.reads_end_s = now_s + cost_s - self.arm.model.rotation_s() / 2.0
+        if self.arm.model.is_rotational() {
+            let earliest_end_s = match request.operation {
+                // The platter may be just at the right angle.
+                Operation::Read if request.offset != left => cost_s - self.arm.model.rotation_s() / 2.0,
+                Operation::Read => cost_s,
+                Operation::Write | Operation::Flush => 0.0,
+            };
+            // Two requests given at the same moment might reach the drive in either order.
+            self.next_due_s = now_s + (earliest_end_s - TURNAROUND_S).max(TURNAROUND_S);
+            if request.operation == Operation::Write {
+                self.writes_end_s = self.writes_end_s.max(now_s) + cost_s;
             }
-            Operation::Read => self.reads_end_s = now_s + cost_s,
-            Operation::Flush => {}
         }
         self.in_flight += 1;
         let modelled_s = (request.operation == Operation::Read).then_some(modelled_s);
@@ -275,9 +292,14 @@ impl<T> Scheduler<T> {
 
     fn charge(&mut self, ticket: Ticket, class: Class, cost_s: f64) {
         match class {
-            Class::Continuous { .. } => {}
+            Class::Continuous { .. } => {
+                self.is_sweeping = true;
+                self.stream_load += cost_s / LOAD_MEMORY_S;
+                self.bulk.interrupt(BULK_TURN_S);
+            }
             Class::Interactive | Class::Probe => {
                 self.probed_last = class == Class::Probe;
+                self.bulk.interrupt(BULK_TURN_S / 2.0);
                 let others_wait = self.queued.len() > self.interactive.queued.len() + self.probes.queued.len();
                 let lane = if self.probed_last { &mut self.probes } else { &mut self.interactive };
                 lane.charge(ticket, if others_wait { cost_s } else { 0.0 });

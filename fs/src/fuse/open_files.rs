@@ -1,6 +1,7 @@
 //! Who has each file open, and whether through the page cache.
 //!
-//! The page cache hides readers from us, so media is read directly; and a plain writer gains nothing from it but a copy.
+//! The page cache hides readers from us, so media is read directly; and a plain writer, or a reader of a huge file, gains
+//! nothing from it but a copy.
 //! A direct write does not reliably invalidate pages that another handle is reading at that moment, so a file never has a
 //! direct writer and a cached handle at once.
 
@@ -14,6 +15,7 @@ use crate::handle::{Handle, Opened};
 
 /// Past this many, files are no longer told apart, and each loses its cached pages once.
 const MAX_TRACKED_CACHES: usize = 100_000;
+const DIRECT_BYTES: u64 = 256 << 20;
 const MAX_ANCESTORS: usize = 16;
 
 struct Opener {
@@ -36,12 +38,13 @@ pub(super) struct OpenFiles {
 
 impl OpenFiles {
     pub fn add(&mut self, opened: Opened, access: OpenAccMode, thread: u32, process: Option<u32>) -> FopenFlags {
-        let Opened { handle, is_timed } = opened;
+        let Opened { handle, is_timed, size } = opened;
         let openers = self.openers.entry(handle.ino).or_default();
         let writes = access != OpenAccMode::O_RDONLY;
         let has_direct_writer = openers.iter().any(|opener| opener.direct && opener.writes);
         let has_cached_handle = openers.iter().any(|opener| !opener.direct);
-        let prefers_direct = has_direct_writer || is_timed || access == OpenAccMode::O_WRONLY;
+        let prefers_direct =
+            has_direct_writer || is_timed || access == OpenAccMode::O_WRONLY || (!writes && size >= DIRECT_BYTES);
         let direct = self.direct_allowed && prefers_direct && !(writes && has_cached_handle);
         openers.push(Opener { handle, thread, process, direct, writes });
 

@@ -34,6 +34,13 @@ impl Turns {
         self.unfinished().or_else(|| following().or(self.queued.first()).map(|&(_, ticket)| ticket))
     }
 
+    /// The arm has been taken away, so the next flow costs no more to reach: a turn with less than `rest_s` left ends.
+    pub fn interrupt(&mut self, rest_s: f64) {
+        if self.left_s < rest_s {
+            self.left_s = 0.0;
+        }
+    }
+
     /// Charges a request that is being served, and starts a turn of `turn_s` if its flow has none.
     pub fn charge(&mut self, flow: Flow, cost_s: f64, turn_s: f64) {
         if self.current != Some(flow) || self.left_s <= 0.0 {
