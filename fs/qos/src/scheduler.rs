@@ -35,7 +35,7 @@ use crate::request::{Class, Operation, PIECE_BYTES, Request, Ticket};
 pub const RESERVED_SHARE: f64 = INTERACTIVE_SHARE + FLOOR_SHARE;
 const INTERACTIVE_SHARE: f64 = 0.1;
 const FLOOR_SHARE: f64 = 0.02;
-const BULK_TURN_S: f64 = 0.2;
+const BULK_TURN_S: f64 = 0.3;
 const BACKGROUND_TURN_S: f64 = 0.04;
 const AMPLE_SLACK_S: f64 = 1.25;
 /// Above this, streams need all the slack that they can get.
@@ -263,6 +263,13 @@ impl<T> Scheduler<T> {
             |to: u64| (self.arm.model.position_s(request.end(), to) - self.arm.model.position_s(left, to)).max(0.0);
         let detour_s = next_in_sweep.map_or(0.0, detour_s) * self.arm.slowdown();
         self.charge(ticket, request.class, cost_s + detour_s);
+        match (request.class, request.operation) {
+            (Class::Continuous { .. }, _) => self.bulk.interrupt(BULK_TURN_S),
+            (Class::Interactive | Class::Probe, Operation::Read | Operation::Write) => {
+                self.bulk.interrupt(BULK_TURN_S * 0.75)
+            }
+            _ => {}
+        }
         if self.arm.model.is_rotational() {
             let earliest_end_s = match request.operation {
                 // The platter may be just at the right angle.
@@ -273,7 +280,8 @@ impl<T> Scheduler<T> {
             // Two requests given at the same moment might reach the drive in either order.
             self.next_due_s = now_s + (earliest_end_s - TURNAROUND_S).max(TURNAROUND_S);
             if request.operation == Operation::Write {
-                self.writes_end_s = self.writes_end_s.max(now_s) + cost_s;
+                // A write left behind in the cache costs two seeks later, so this errs on the slow side.
+                self.writes_end_s = self.writes_end_s.max(now_s) + cost_s.max(modelled_s);
             }
         }
         self.in_flight += 1;
@@ -295,11 +303,9 @@ impl<T> Scheduler<T> {
             Class::Continuous { .. } => {
                 self.is_sweeping = true;
                 self.stream_load += cost_s / LOAD_MEMORY_S;
-                self.bulk.interrupt(BULK_TURN_S);
             }
             Class::Interactive | Class::Probe => {
                 self.probed_last = class == Class::Probe;
-                self.bulk.interrupt(BULK_TURN_S / 2.0);
                 let others_wait = self.queued.len() > self.interactive.queued.len() + self.probes.queued.len();
                 let lane = if self.probed_last { &mut self.probes } else { &mut self.interactive };
                 lane.charge(ticket, if others_wait { cost_s } else { 0.0 });
