@@ -10,11 +10,15 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
+use tactfs_fs::{Engine, Options};
+use tactfs_layout::assembly::{Absence, NamedDevice, assemble};
+use tactfs_layout::device::{Access, FileDevice, Mechanics, ModelledDisk};
 use tactfs_tests::data::{KIB, MIB, noise};
 use tactfs_tests::layout::Layout;
 use tactfs_tests::pool::Pool;
@@ -23,6 +27,8 @@ use tactfs_tests::{clips, patience};
 const FILES: f64 = 1e6;
 const FILES_PER_DIRECTORY: usize = 1000;
 const ENTRIES_IN_ONE_DIRECTORY: f64 = 1e5;
+/// How many files, picked at random, are looked at and read.
+const SAMPLED_FILES: usize = 50_000;
 const FILM_S: f64 = 3.0 * 3600.0;
 /// About 2 Mbit/s.
 const FILM_CLIP: &str = "-s 160x120 -c:v mpeg2video -q:v 2 -c:a copy -f matroska";
@@ -60,6 +66,21 @@ impl Bench {
         self.time(name, operations, work);
     }
 
+    /// Kills the daemon, and opens the pool as if its images were spinning disks.
+    fn time_recovery(&mut self) {
+        self.pool.crash();
+        let modelled = |path: &PathBuf| {
+            let image = Arc::new(FileDevice::open(path, Access::ReadWrite).unwrap());
+            NamedDevice { path: path.clone(), device: Arc::new(ModelledDisk::new(image, Mechanics::HDD_7200)) }
+        };
+        let start = Instant::now();
+        let assembly = assemble(self.pool.disks.iter().map(modelled).collect(), Absence::Refuse).unwrap();
+        let engine = Engine::open(assembly, &Options::default()).unwrap();
+        self.results.push(("open after a crash, ms", start.elapsed().as_secs_f64() * 1e3));
+        engine.close().unwrap();
+        self.pool.mount_with(&self.options);
+    }
+
     fn finish(mut self) -> Vec<(&'static str, f64)> {
         self.pool.unmount();
         self.results.push(("slowest remount, ms", self.remount_s * 1e3));
@@ -78,14 +99,18 @@ fn small_files(bench: &mut Bench, count: usize, per_directory: usize) {
         paths.iter().for_each(|path| fs::write(path, &contents).unwrap());
         pool.settle();
     });
+    bench.time_recovery();
     paths.shuffle(&mut SmallRng::seed_from_u64(1));
-    bench.time_cold("cold stat, us", count, |_| {
-        paths.iter().for_each(|path| assert_eq!(path.metadata().unwrap().len(), KIB as u64));
+    let sample = &paths[..count.min(SAMPLED_FILES)];
+    bench.time_cold("cold stat, us", sample.len(), |_| {
+        sample.iter().for_each(|path| assert_eq!(path.metadata().unwrap().len(), KIB as u64));
     });
     bench.time_cold("list, us per entry", count, |_| {
         assert_eq!(directories.iter().flat_map(|directory| fs::read_dir(directory).unwrap()).count(), count);
     });
-    bench.time_cold("read, us", count, |_| paths.iter().for_each(|path| assert!(fs::read(path).unwrap() == contents)));
+    bench.time_cold("read, us", sample.len(), |_| {
+        sample.iter().for_each(|path| assert!(fs::read(path).unwrap() == contents))
+    });
     bench.time_cold("delete, us", count, |pool| {
         directories.iter().for_each(|directory| fs::remove_dir_all(directory).unwrap());
         pool.settle();
