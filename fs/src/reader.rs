@@ -59,6 +59,10 @@ impl Reader {
         self.latest_start..self.requested_until.max(self.position)
     }
 
+    pub fn has_lookahead(&self) -> bool {
+        self.requested_until > self.position
+    }
+
     pub fn awaits(&self, range: &Range<u64>) -> bool {
         range.end > self.ahead().start && range.start < self.ahead().end
     }

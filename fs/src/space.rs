@@ -62,7 +62,7 @@ impl State {
         let unwritten_blocks = blocks_within(&content.unwritten, &(0..u64::MAX));
         let (blocks, fresh_blocks) = (inode.blocks + content.dirty_blocks(), content.fresh_blocks);
         let before = self.copies_of(ino);
-        if copies > before && blocks > self.available_blocks(1) {
+        if self.allocator.possible_copies(copies) > before && blocks > self.available_blocks(1) {
             return Err(Error::NoSpace.into());
         }
         let adjust = |total: &mut u64, blocks: u64| *total = (*total + blocks * copies).saturating_sub(blocks * before);

@@ -167,7 +167,10 @@ impl State {
             let idle_s = now_s - open.reader.last_read_s.max(open.last_write_s);
             let is_paced = open.reader.is_paced() || open.pace.steady_bytes_per_s().is_some();
             let is_waiting = open.reader.playback.as_ref().is_some_and(|playback| playback.is_waiting());
-            let lapses = self.reservations.streams.get(&handle).is_some_and(|stream| !stream.explicit) && !is_waiting;
+            // A reader with no reservation has none to lose, but what was fetched ahead of it takes memory.
+            let lapses =
+                self.reservations.streams.get(&handle).map_or(open.reader.has_lookahead(), |stream| !stream.explicit)
+                    && !is_waiting;
             if open.closed_s.is_some_and(|closed_s| now_s > closed_s + LINGER_S) {
                 gone.push(handle);
             } else if lapses && idle_s > if is_paced { PAUSE_S } else { UNPROVEN_PAUSE_S } {

@@ -59,13 +59,8 @@ impl State {
         let (before, is_file) = (inode.settings, inode.is_file());
         let mut after = before;
         setting.set(&mut after, value)?;
-        if after.copies != before.copies {
-            let copies = after.copies.unwrap_or(self.pool.copies);
-            if usize::from(copies) > self.pool.disks().count() {
-                return Err(Error::Invalid("two copies need two disks").into());
-            } else if is_file {
-                self.promise_copies(ino, copies.into())?;
-            }
+        if after.copies != before.copies && is_file {
+            self.promise_copies(ino, after.copies.unwrap_or(self.pool.copies).into())?;
         }
         self.nodes.head(ino)?.inode.settings = after;
         if setting != Setting::Class && after != before && is_file {

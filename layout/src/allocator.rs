@@ -266,6 +266,39 @@ mod tests {
     }
 
     #[test]
+    fn films_stay_in_long_runs_in_a_pool_that_is_nearly_full_and_much_rewritten() {
+        let mut pool = pool(2);
+        pool.members.iter_mut().for_each(|member| member.blocks = 1 << 24);
+        let (mut allocator, mut random) = (Allocator::new(&pool), StdRng::seed_from_u64(4));
+        let (mut films, capacity) = (Vec::<Vec<Run>>::new(), allocator.capacity(1));
+        for round in 0..600 {
+            while allocator.room_for_data(1) < capacity / 8 {
+                films
+                    .swap_remove(random.random_range(0..films.len()))
+                    .into_iter()
+                    .for_each(|run| allocator.release_data(run));
+            }
+            let mut writing =
+                [0, 1, 2].map(|writer| (Ino(3 * round + writer), random.random_range(30..600), Vec::new()));
+            for turn in 0..600 {
+                for (ino, _, runs) in writing.iter_mut().filter(|(_, seconds, _)| turn < *seconds) {
+                    let blocks = random.random_range(400..1200);
+                    runs.extend(
+                        allocator.allocate_data(Wanted { file: Some(*ino), turn, blocks, copies: 1 }, |_, _| None),
+                    );
+                    assert_eq!(runs[runs.len() - 1].blocks, blocks, "a fragment was split");
+                }
+            }
+            for (ino, _, runs) in writing {
+                allocator.close_windows(ino);
+                films.push(runs);
+            }
+        }
+        let runs: usize = films.iter().map(|film| crate::units::merged(film).len()).sum();
+        assert!(films.iter().map(Vec::len).sum::<usize>() > 12 * runs, "fewer than 12 fragments to a run");
+    }
+
+    #[test]
     fn all_reported_room_can_be_allocated_and_no_block_twice() {
         for (copies, sizes) in [(1, [1, 1, 3]), (2, [1, 1, 3]), (2, [2, 2, 3]), (2, [1, 1, 1]), (2, [1, 4, 4])] {
             let mut pool = pool(3);
