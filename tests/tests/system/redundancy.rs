@@ -27,7 +27,7 @@ fn overwrite(disk: &Path, offset: u64, bytes: &[u8]) {
 
 fn spoil_first_copy(pool: &Pool, fragment: usize) {
     let location = Layout::of(&pool.path("film")).fragments[fragment].copies[0];
-    overwrite(&pool.disks[location.disk], location.disk_offset as u64 + 100, b"rot");
+    overwrite(&pool.disks[location.disk], location.disk_offset + 100, b"rot");
 }
 
 fn fsck(pool: &Pool, flags: &[&str]) -> Option<i32> {
