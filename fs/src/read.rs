@@ -84,8 +84,7 @@ impl State {
             flow: Flow(handle.id),
             slot: self.reservations.streams.get(&handle).and_then(|stream| stream.admitted),
             is_large,
-            // The memory for look-ahead is promised to the admitted.
-            lookahead: if admitted { self.lookahead() } else { Lookahead::LEAST },
+            lookahead: if admitted { self.lookahead() } else { Lookahead::UNRESERVED },
             read_ahead_limit_bytes: self.read_ahead_limit_bytes(),
         };
         let (inode, content) = self.nodes.file(ino)?;

@@ -19,7 +19,7 @@ const YIELD_HYSTERESIS: f64 = 1.15;
 const NEAR_LIMIT: f64 = 0.88;
 const MIN_SLACK_S: f64 = 0.33;
 /// Turning a stream out takes a while to tell, so the next waits this long, or less as slack runs out.
-const SHEDDING_INTERVAL_S: f64 = 0.6;
+const SHEDDING_INTERVAL_S: f64 = 1.5;
 /// For this long after one has been turned out, the limit is taken to be lower.
 const CAUTION_S: f64 = 5.0;
 
@@ -184,7 +184,8 @@ impl State {
         let slack_s = self.pool.disks().map(|(disk, _)| self.disks.get(disk).slack_s()).fold(1.0, f64::min).max(-0.5);
         self.reservations.strain_s += (1.0 - slack_s - self.reservations.strain_s) / 3.0;
         let left = (1.0 - self.reservations.strain_s) / MIN_SLACK_S;
-        let is_due = self.reservations.shed_s.is_none_or(|shed_s| now_s >= shed_s + left * SHEDDING_INTERVAL_S);
+        let is_due =
+            self.reservations.shed_s.is_none_or(|shed_s| now_s >= shed_s + left * left.abs() * SHEDDING_INTERVAL_S);
         if left < 1.0 && is_due && self.shed_newest(NEAR_LIMIT) {
             self.reservations.shed_s = Some(now_s);
         }

@@ -21,6 +21,9 @@ pub struct Lookahead {
 impl Lookahead {
     pub const LEAST: Self = Self { low_s: MIN_LOW_S, window_rounds: MIN_WINDOW_ROUNDS };
 
+    /// For a stream that has been promised no memory.
+    pub const UNRESERVED: Self = Self { low_s: MIN_LOW_S, window_rounds: 1 };
+
     /// The most that `buffer_bytes` allow when all streams together play `bytes_per_s`; `None` if not even the least.
     pub fn within(buffer_bytes: u64, bytes_per_s: f64) -> Option<Self> {
         let buffer_s = buffer_bytes as f64 / (1.0 - DISCOUNT) / bytes_per_s.max(1.0);
