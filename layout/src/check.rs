@@ -14,7 +14,7 @@ pub use self::readable::visit_items;
 use self::space::Space;
 use crate::allocator::Allocator;
 use crate::batch::Batch;
-use crate::error::Result;
+use crate::error::{Result, StoreError};
 use crate::inode::Inode;
 use crate::item::{Counters, Item, Key, TIMES_PER_ITEM};
 use crate::range_map::Span;
@@ -118,7 +118,11 @@ pub fn examine(store: &Store) -> Examination {
 impl Examination {
     /// Cures all the problems in one commit. If pages have been lost, all that can be read goes into a new database.
     pub fn repair(self, store: &Store) -> Result<()> {
-        let Self { mut repairs, mut allocator, has_lost_pages, .. } = self;
+        let Self { mut repairs, mut allocator, has_lost_pages, inodes, .. } = self;
+        // An empty pool in its place would only put the data beyond any other means of recovery.
+        if has_lost_pages && inodes <= 1 {
+            return Err(StoreError::NothingLeft);
+        }
         store.begin_lineage()?;
         let successor = has_lost_pages.then(|| store.successor()).transpose()?;
         if has_lost_pages {

@@ -8,6 +8,8 @@ pub enum StoreError {
     Io(#[from] io::Error),
     #[error("the metadata holds a malformed {0}")]
     Malformed(&'static str),
+    #[error("none of the metadata of any file can be read")]
+    NothingLeft,
     #[error("no space is left for metadata")]
     Full,
     #[error("every disk that the metadata was written to has failed")]

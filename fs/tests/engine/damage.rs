@@ -119,8 +119,12 @@ fn random_damage_gives_errors_and_never_wrong_data_and_can_be_repaired() {
         }
         if let Ok(store) = world.store() {
             let examination = examine(&store);
-            repaired += usize::from(!examination.problems.is_empty());
-            examination.repair(&store).unwrap();
+            let (had_problems, is_all_lost) = (!examination.problems.is_empty(), examination.inodes == 1);
+            assert_eq!(examination.repair(&store).is_err(), is_all_lost, "an empty pool is no repair");
+            if is_all_lost {
+                continue;
+            }
+            repaired += usize::from(had_problems);
             assert!(world.examine().inodes > 1);
             world.assert_clean();
             world.open(&[]).close().unwrap();

@@ -1,6 +1,7 @@
 //! `tactfs fsck`.
 
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -9,8 +10,10 @@ use anyhow::{Context, Result};
 use tactfs_layout::assembly::{Absence, Assembly, assemble};
 use tactfs_layout::check::{Examination, examine};
 use tactfs_layout::device::Access;
+use tactfs_layout::error::StoreError;
+use tactfs_layout::item::Key;
 use tactfs_layout::store::Store;
-use tactfs_layout::units::MIB;
+use tactfs_layout::units::{Ino, MIB};
 use tactfs_layout::volume::Unscheduled;
 
 use crate::{disks, salvage};
@@ -51,7 +54,12 @@ pub fn run(arguments: &Arguments) -> ExitCode {
 fn open(assembly: &mut Assembly) -> Result<(Store, Arc<Unscheduled>, bool)> {
     let (volume, mut rolled_back) = (Arc::new(Unscheduled::new(assembly.devices.clone())), false);
     loop {
-        match Store::open(volume.clone(), assembly, CACHE_BYTES) {
+        let has_any_inode = |store: &Store| {
+            let scan = |first: u64| store.scan(Key::of_inodes_from(Ino(first)), |_| ControlFlow::Break(()));
+            (0..u64::BITS - 8).any(|bits| scan(1 << bits).is_ok())
+        };
+        let opened = Store::open(volume.clone(), assembly, CACHE_BYTES);
+        match opened.and_then(|store| if has_any_inode(&store) { Ok(store) } else { Err(StoreError::NothingLeft) }) {
             Err(_) if assembly.roll_back() => rolled_back = true,
             opened => return Ok((opened.context("no commit of the metadata can be opened")?, volume, rolled_back)),
         }
