@@ -68,9 +68,7 @@ impl State {
         let (reader, pace) = Default::default();
         self.handles
             .insert(handle, OpenFile { writable, class, guest, reader, pace, last_write_s: 0.0, closed_s: None });
-        if !writable {
-            self.follow_tree_scan(ino);
-        }
+
         Ok(Opened { handle, is_timed, size })
     }
 

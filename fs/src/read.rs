@@ -99,6 +99,9 @@ impl State {
             _ => plan.insert(0, (range.clone(), class)),
         }
         plan.into_iter().try_for_each(|(range, class)| self.fetch(ino, range, class))?;
+        if range.start == 0 {
+            self.follow_tree_scan(ino);
+        }
         Ok(Read { range, class, was_admitted: admitted, asked_s: now_s, position_s })
     }
 

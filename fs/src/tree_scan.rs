@@ -1,4 +1,4 @@
-//! Reads ahead of a program that opens small files in the order in which they were made, as `tar` and `cp -r` do.
+//! Reads ahead of a program that reads small files in the order in which they were made, as `tar` and `cp -r` do.
 
 use tactfs_layout::units::Ino;
 use tactfs_qos::request::{Class, Flow};
@@ -21,17 +21,17 @@ pub(crate) struct TreeScan {
 }
 
 impl State {
-    /// To be called when a file is opened for reading. Inodes are loaded one batch before their data is requested.
-    pub fn follow_tree_scan(&mut self, Ino(opened): Ino) {
+    /// To be called when a file is read from its start. Inodes are loaded one batch before their data is requested.
+    pub fn follow_tree_scan(&mut self, Ino(read): Ino) {
         let scan = &mut self.tree_scan;
-        if !(1..=MAX_STEP).contains(&opened.wrapping_sub(std::mem::replace(&mut scan.last, opened))) {
-            (scan.streak, scan.next) = (0, opened);
+        if !(1..=MAX_STEP).contains(&read.wrapping_sub(std::mem::replace(&mut scan.last, read))) {
+            (scan.streak, scan.next) = (0, read);
         }
         scan.streak = scan.streak.saturating_add(1);
-        if scan.streak < MIN_STREAK || scan.next > opened + BATCH_FILES {
+        if scan.streak < MIN_STREAK || scan.next > read + BATCH_FILES {
             return;
         }
-        let first = scan.next.max(opened + 1);
+        let first = scan.next.max(read + 1);
         scan.next = first + BATCH_FILES;
         for ino in (first..self.ledger.counters.next_ino.0.min(first + 2 * BATCH_FILES)).map(Ino) {
             let size = self.nodes.head(ino).ok().filter(|node| node.content().is_some()).map(|node| node.inode.size);
