@@ -2,6 +2,7 @@
 
 mod commands;
 mod daemon;
+mod disk_profile;
 mod disks;
 mod images;
 mod interrupt;
@@ -9,7 +10,9 @@ mod log;
 mod mount_options;
 mod progress;
 mod salvage;
+mod style;
 mod text;
+mod units;
 mod workload;
 
 use std::ffi::OsString;
@@ -33,6 +36,13 @@ enum Command {
     #[command(subcommand)]
     Disk(commands::disk::Action),
     Fsck(commands::fsck::Arguments),
+    Model(commands::model::Arguments),
+    Sim(commands::sim::Arguments),
+    Plan(commands::plan::Arguments),
+    Top(commands::top::Arguments),
+    Metrics(commands::metrics::Arguments),
+    Set(commands::set::Arguments),
+    Get(commands::get::Arguments),
     Bench(commands::bench::Arguments),
     Demo(commands::demo::Arguments),
 }
@@ -65,6 +75,13 @@ fn main() -> ExitCode {
         Command::Wait(arguments) => commands::wait::run(&arguments),
         Command::Status(arguments) => commands::status::run(&arguments),
         Command::Inspect(arguments) => commands::inspect::run(&arguments),
+        Command::Model(arguments) => commands::model::run(&arguments),
+        Command::Sim(arguments) => commands::sim::run(&arguments),
+        Command::Plan(arguments) => commands::plan::run(&arguments),
+        Command::Top(arguments) => commands::top::run(&arguments),
+        Command::Metrics(arguments) => commands::metrics::run(&arguments),
+        Command::Set(arguments) => commands::set::run(&arguments),
+        Command::Get(arguments) => commands::get::run(&arguments),
         Command::Bench(arguments) => commands::bench::run(&arguments),
         Command::Demo(arguments) => commands::demo::run(&arguments),
     };

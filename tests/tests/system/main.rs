@@ -2,18 +2,25 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod bad_disks;
+mod booting;
 mod conformance;
 mod containers;
 mod crashes;
 mod files;
 mod films;
+mod metadata_disks;
 mod mounting;
 mod names;
+mod network;
+mod package;
 mod permissions;
+mod planning;
+mod policies;
 mod programs;
 mod redundancy;
 mod reports;
 mod reservations;
 mod settings;
 mod space;
+mod watching;
 mod write_patterns;

@@ -1,0 +1,1 @@
+//! Which request a disk serves next.

@@ -1,0 +1,1 @@
+//! How much a stream reads at a time.

@@ -1,0 +1,1 @@
+//! The response time of small requests beside streams.

@@ -1,0 +1,1 @@
+//! Mounting as fstab and systemd do.

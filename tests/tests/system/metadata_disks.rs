@@ -1,0 +1,1 @@
+//! Disks that hold only metadata.

@@ -1,0 +1,1 @@
+//! Samba and nginx over a mount.

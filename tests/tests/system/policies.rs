@@ -1,0 +1,1 @@
+//! Mounts under each policy.

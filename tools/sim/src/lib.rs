@@ -1,0 +1,1 @@
+//! Discrete-event simulation of disks under the schedulers that the daemon runs.

@@ -1,0 +1,1 @@
+//! The disks that can be modelled and simulated.

@@ -1,0 +1,1 @@
+//! Colour, where it is wanted.
