@@ -76,6 +76,12 @@ impl Cache {
         present.gaps(range)
     }
 
+    /// Where the data that is there from the start of `range` on ends.
+    pub fn ready_until(&self, ino: Ino, range: Range<u64>) -> u64 {
+        let ready = self.overlapping(ino, range.clone()).filter(|(_, piece)| matches!(piece, Piece::Ready(_)));
+        ready.fold(range.start, |end, (piece, _)| if piece.start <= end { piece.end } else { end })
+    }
+
     /// The place must be empty.
     pub fn insert(&mut self, ino: Ino, offset: u64, piece: Piece) {
         self.uses += 1;

@@ -31,6 +31,10 @@ pub enum Request {
     Inspect {
         ino: u64,
     },
+    Room {
+        bits_per_s: Option<u64>,
+    },
+    Calibrations,
     Wait,
     Sync,
     Scrub,
@@ -86,6 +90,10 @@ pub(crate) async fn answer(
         Err(_) => send(&mut stream, Err::<(), _>("the daemon does not know this request; mount the pool again")).await,
         Ok(Request::Status) => send(&mut stream, Ok::<_, String>(engine.status().await)).await,
         Ok(Request::Inspect { ino }) => send(&mut stream, engine.layout(Ino(ino)).await).await,
+        Ok(Request::Room { bits_per_s }) => {
+            send(&mut stream, spawn_blocking(move || engine.room(bits_per_s)).await).await
+        }
+        Ok(Request::Calibrations) => send(&mut stream, Ok::<_, String>(engine.calibrations())).await,
         Ok(Request::Wait) => send(&mut stream, engine.wait_until_settled().await).await,
         Ok(Request::Sync) => send(&mut stream, engine.sync().await).await,
         Ok(Request::Scrub) => send(&mut stream, engine.start_scrub()).await,

@@ -25,6 +25,7 @@ use tactfs_qos::scheduler::{Poll, Scheduler};
 
 use self::queue::{Callback, FLUSH, Queue, Work};
 use crate::clock::Clock;
+use crate::usage::BusyTime;
 
 /// After this long, reads go to another copy if they have one.
 const STALLED_S: f64 = 0.4;
@@ -44,7 +45,9 @@ pub(crate) struct Counters {
 pub(crate) struct Disk {
     /// `None` if the pool was mounted without it.
     pub path: Option<PathBuf>,
+    pub calibration: Calibration,
     pub model: DiskModel,
+    pub busy: Mutex<BusyTime>,
     pub counters: Counters,
     online: AtomicBool,
     clock: Clock,
@@ -86,7 +89,9 @@ impl Disk {
             queue: Mutex::new(path.is_some().then(|| Queue::new(Scheduler::new(model.clone())))),
             online: AtomicBool::new(path.is_some()),
             path,
+            calibration: calibration.clone(),
             model,
+            busy: Mutex::default(),
             counters: Counters::default(),
             clock,
             has_work: Condvar::new(),
@@ -211,10 +216,16 @@ impl Disk {
         while let Some(queue) = &mut *guard {
             let now_s = self.clock.now_s();
             match queue.scheduler.poll(now_s) {
-                Poll::Idle => self.has_work.wait(&mut guard),
+                Poll::Idle => {
+                    if queue.busy_since_s().is_none() {
+                        self.busy.lock().switch_to(None, now_s);
+                    }
+                    self.has_work.wait(&mut guard);
+                }
                 Poll::WakeAt(wake_s) => _ = self.has_work.wait_for(&mut guard, Duration::from_secs_f64(wake_s - now_s)),
                 Poll::Serve(mut transfer) => {
                     let (data, request) = (queue.begin(number, now_s, &mut transfer), transfer.request);
+                    self.busy.lock().switch_to(Some(request.class), now_s);
                     if queue.scheduler.has_work() {
                         self.has_work.notify_one();
                     }

@@ -113,6 +113,7 @@ impl Engine {
                 write_back: Default::default(),
                 handles: Default::default(),
                 reservations: Default::default(),
+                small_reads: Default::default(),
                 tree_scan: Default::default(),
                 orphans,
                 unsettled,

@@ -4,7 +4,6 @@
 //! executor. Locks and `copy_file_range` are left to the kernel, which does them itself when a daemon does not.
 
 mod bridge;
-mod caller;
 mod open_files;
 mod translate;
 

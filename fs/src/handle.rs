@@ -29,6 +29,8 @@ pub(crate) struct OpenFile {
     pub class: HandleClass,
     /// Who opened it, unless that is root or the owner of the mount.
     pub guest: Option<u32>,
+    /// The process that opened it, or one of its threads.
+    pub opener: Option<u32>,
     pub reader: Reader,
     pub pace: Pace,
     pub last_write_s: f64,
@@ -66,8 +68,10 @@ impl State {
         self.nodes.head(ino)?.open_handles += 1;
         let handle = Handle { ino, id: self.next_serial() };
         let (reader, pace) = Default::default();
-        self.handles
-            .insert(handle, OpenFile { writable, class, guest, reader, pace, last_write_s: 0.0, closed_s: None });
+        self.handles.insert(
+            handle,
+            OpenFile { writable, class, guest, opener: None, reader, pace, last_write_s: 0.0, closed_s: None },
+        );
 
         Ok(Opened { handle, is_timed, size })
     }
@@ -90,6 +94,10 @@ impl Engine {
     /// A `guest` is a user who may not take all of the disks' time with reservations that it does not use.
     pub async fn open_file(&self, ino: Ino, writable: bool, guest: Option<u32>) -> Result<Opened> {
         self.step(|state| state.open(ino, writable, guest)).await
+    }
+
+    pub(crate) fn note_opener(&self, handle: Handle, thread: u32) {
+        self.lock().handles.entry(handle).and_modify(|open| open.opener = Some(thread));
     }
 
     pub fn release(&self, handle: Handle) {

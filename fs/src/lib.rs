@@ -5,6 +5,8 @@
 mod acl;
 mod attributes;
 mod cache;
+mod caller;
+mod capacity;
 mod clock;
 mod commit;
 mod content;
@@ -47,6 +49,7 @@ mod survey;
 mod timing;
 mod tree_scan;
 mod upkeep;
+mod usage;
 mod write;
 mod write_back;
 mod write_job;

@@ -36,14 +36,14 @@ const MAX_BULK_BYTES: u64 = 512 * MIB;
 
 impl State {
     /// What bulk writers may have together, and what bulk readers may: it shrinks as streams need more.
-    pub fn dirty_limit_bytes(&self) -> u64 {
+    pub fn bulk_limit_bytes(&self) -> u64 {
         let for_streams = (EFFICIENT_BUFFER_S * self.reservations.admitted_bytes_per_s) as u64;
         let (spare, total) = (self.budget.buffer_bytes().saturating_sub(for_streams), self.budget.total_bytes);
         (spare / 2).clamp(total / 16, total / 4).min(MAX_BULK_BYTES)
     }
 
     pub fn read_ahead_limit_bytes(&self) -> u64 {
-        (self.dirty_limit_bytes() / self.reservations.copiers.max(3)).max(MIB)
+        (self.bulk_limit_bytes() / self.reservations.copiers.max(3)).max(MIB)
     }
 
     /// Streams get the buffers that bulk work is not using.

@@ -107,6 +107,9 @@ impl State {
 
     fn end_read(&mut self, handle: Handle, read: &Read) {
         let now_s = self.clock.now_s();
+        if read.class == Class::Interactive {
+            self.small_reads.record(now_s - read.asked_s);
+        }
         let Some(open) = self.handles.get_mut(&handle) else { return };
         let playback = open.reader.playback.as_mut();
         let glitched = playback.is_some_and(|playback| playback.handle_reply(now_s, read.asked_s, read.position_s));

@@ -1,4 +1,6 @@
 //! What `status` shows. The field names are the command's JSON, and docs/reference.md explains them.
+//!
+//! A daemon outlives an upgrade of the command, so a field that an earlier one does not send needs a default.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -9,10 +11,15 @@ use serde::{Deserialize, Serialize};
 use tactfs_layout::superblock::Standing;
 use tactfs_layout::units::{BLOCK, Ino};
 
+use crate::caller::Caller;
+pub use crate::capacity::Room;
 use crate::engine::Engine;
 use crate::error::Error;
+use crate::handle::Handle;
 pub use crate::inspect::{Fragment, Layout, Location};
+use crate::reservation::Stream;
 use crate::state::{Condition, State};
+pub use crate::usage::{Bucket, ByClass, Latencies};
 
 const MAX_DAMAGED_PATHS: usize = 10_000;
 
@@ -42,6 +49,8 @@ impl From<&[u8]> for PathText {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Status {
     pub uuid: String,
+    #[serde(default)]
+    pub uptime_s: f64,
     pub read_only: bool,
     /// Why the pool has stopped taking changes, if it has.
     pub halted: Option<String>,
@@ -59,6 +68,8 @@ pub struct Status {
     pub damaged: Vec<PathText>,
     /// Of all admitted streams, since the pool was mounted.
     pub glitches: u64,
+    #[serde(default)]
+    pub small_reads: Latencies,
     pub disks: Vec<DiskStatus>,
     pub streams: Vec<StreamStatus>,
 }
@@ -77,6 +88,10 @@ pub struct DiskStatus {
     pub name: PathText,
     pub state: DiskState,
     pub removing: bool,
+    #[serde(default = "yes")]
+    pub holds_data: bool,
+    #[serde(default = "yes")]
+    pub holds_metadata: bool,
     pub rotational: bool,
     pub size_bytes: u64,
     pub used_bytes: u64,
@@ -85,6 +100,12 @@ pub struct DiskStatus {
     pub errors: u64,
     /// Measured over calibrated service time.
     pub slowdown: f64,
+    #[serde(default)]
+    pub busy_s: ByClass,
+}
+
+fn yes() -> bool {
+    true
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -95,6 +116,13 @@ pub struct StreamStatus {
     pub recording: bool,
     pub glitches: u64,
     pub bits_per_s: u64,
+    pub pid: Option<u32>,
+    pub program: Option<String>,
+    /// Where the reader is; for a recorder, the end.
+    pub position_s: Option<f64>,
+    pub duration_s: Option<f64>,
+    /// How much is in memory ahead of the reader.
+    pub buffer_s: Option<f64>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -119,6 +147,8 @@ impl State {
                     Some(_) => DiskState::Failed,
                 },
                 removing: member.standing == Standing::Draining,
+                holds_data: member.holds_data,
+                holds_metadata: member.holds_metadata,
                 rotational: disk.model.is_rotational(),
                 size_bytes: member.blocks * BLOCK,
                 used_bytes: self.allocator.used_on(id) * BLOCK,
@@ -126,9 +156,34 @@ impl State {
                 written_bytes: count(&disk.counters.written_bytes),
                 errors: count(&disk.counters.errors),
                 slowdown: disk.slowdown(),
+                busy_s: disk.busy.lock().totals_s,
             }
         });
         status.collect()
+    }
+
+    /// With the opener's thread for a `pid`.
+    fn stream_status(&self, handle: Handle, stream: &Stream, name: PathText) -> StreamStatus {
+        let open = self.handles.get(&handle);
+        let timeline = self.nodes.peek(handle.ino).and_then(|node| node.content()?.timing.timeline(&node.inode));
+        let duration_s = timeline.map(|timeline| timeline.seconds() as f64);
+        let reading = timeline.zip(open).filter(|_| !stream.is_recording).map(|(timeline, open)| {
+            let position = open.reader.position();
+            [position, self.cache.ready_until(handle.ino, position..open.reader.ahead().end)]
+                .map(|at| timeline.time_at(at))
+        });
+        StreamStatus {
+            name,
+            admitted: stream.admitted.is_some(),
+            recording: stream.is_recording,
+            glitches: stream.glitches,
+            bits_per_s: (stream.bytes_per_s() * 8.0) as u64,
+            pid: open.and_then(|open| open.opener),
+            program: None,
+            position_s: reading.map(|[position_s, _]| position_s).or(duration_s),
+            duration_s,
+            buffer_s: reading.map(|[position_s, ready_s]| ready_s - position_s),
+        }
     }
 
     fn work(&self) -> Work {
@@ -152,17 +207,13 @@ impl State {
     fn status(&self) -> (Status, Vec<Ino>) {
         let (space, streams, upkeep) = (self.space(), &self.reservations.streams, &self.upkeep);
         let unnamed = PathText::from(&b"(unlinked)"[..]);
-        let stream_statuses = streams.values().map(|stream| StreamStatus {
-            name: unnamed.clone(),
-            admitted: stream.admitted.is_some(),
-            recording: stream.is_recording,
-            glitches: stream.glitches,
-            bits_per_s: (stream.bytes_per_s() * 8.0) as u64,
-        });
+        let stream_statuses =
+            streams.iter().map(|(&handle, stream)| self.stream_status(handle, stream, unnamed.clone()));
         let damaged = upkeep.damaged.iter().take(MAX_DAMAGED_PATHS);
         let is_writable = matches!(self.condition, Condition::Writable);
         let status = Status {
             uuid: self.pool.uuid.to_string(),
+            uptime_s: self.clock.now_s(),
             read_only: matches!(self.condition, Condition::ReadOnly),
             halted: if let Condition::Halted(cause) = &self.condition { Some(cause.to_string()) } else { None },
             copies: self.pool.copies,
@@ -176,6 +227,7 @@ impl State {
             damaged_count: upkeep.damaged.len(),
             damaged: damaged.clone().map(|_| unnamed.clone()).collect(),
             glitches: self.reservations.glitches,
+            small_reads: self.small_reads.clone(),
             disks: self.disk_statuses(),
             streams: stream_statuses.collect(),
         };
@@ -186,6 +238,11 @@ impl State {
 impl Engine {
     pub async fn status(&self) -> Status {
         let (mut status, inos) = self.lock().status();
+        for stream in &mut status.streams {
+            let opener = stream.pid.and_then(Caller::new);
+            stream.pid = opener.as_ref().and_then(Caller::process);
+            stream.program = opener.as_ref().and_then(Caller::program);
+        }
         let names = status.streams.iter_mut().map(|stream| &mut stream.name).chain(&mut status.damaged);
         for (name, ino) in names.zip(inos) {
             if let Ok(path) = self.path_of(ino).await {

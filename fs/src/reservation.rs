@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use tactfs_layout::units::{BLOCK, DiskId};
-use tactfs_qos::admission::{self, Demand, Terms};
-use tactfs_qos::lookahead::Lookahead;
-use tactfs_qos::scheduler::RESERVED_SHARE;
+use tactfs_layout::units::DiskId;
+use tactfs_qos::admission::Demand;
 
 use crate::error::Error;
 use crate::handle::Handle;
@@ -23,6 +21,7 @@ const SHEDDING_INTERVAL_S: f64 = 1.5;
 /// For this long after one has been turned out, the limit is taken to be lower.
 const CAUTION_S: f64 = 5.0;
 
+#[derive(Clone)]
 pub(crate) struct Stream {
     demand: Demand,
     only_disk: Option<DiskId>,
@@ -36,6 +35,10 @@ pub(crate) struct Stream {
 }
 
 impl Stream {
+    pub fn claim(&self) -> (&Demand, Option<DiskId>) {
+        (&self.demand, self.only_disk)
+    }
+
     pub fn bytes_per_s(&self) -> f64 {
         self.demand.mean_bytes_per_round()
     }
@@ -64,7 +67,13 @@ impl Reservations {
         }
     }
 
-    fn admitted(&self) -> impl Iterator<Item = (&Handle, &Stream)> {
+    /// The part of the disks' measured speed that a new stream may count on.
+    pub fn speed_to_count_on(&self, now_s: f64) -> f64 {
+        let has_just_shed = self.shed_s.is_some_and(|shed_s| now_s < shed_s + CAUTION_S);
+        if 1.0 - self.strain_s < MIN_SLACK_S || has_just_shed { NEAR_LIMIT } else { 1.0 }
+    }
+
+    pub fn admitted(&self) -> impl Iterator<Item = (&Handle, &Stream)> {
         self.streams.iter().filter(|(_, stream)| stream.admitted.is_some())
     }
 
@@ -90,30 +99,8 @@ impl State {
             open.is_some_and(|open| !open.reader.is_consuming() && open.pace.steady_bytes_per_s().is_none())
         };
         let idle_claims = self.reservations.admitted().filter(|(handle, _)| is_idle_claim(handle));
-        let counted: Vec<&Stream> = self.reservations.admitted().chain(idle_claims).map(|(_, stream)| stream).collect();
-        let bytes_per_s = counted.iter().map(|stream| stream.bytes_per_s()).sum();
-        let Some(lookahead) = Lookahead::within(self.budget.buffer_bytes(), bytes_per_s) else { return false };
-
-        let members = self.pool.disks().filter(|(id, member)| member.holds_data && !self.offline.contains(id));
-        let working: Vec<_> = members
-            .map(|(id, _)| {
-                let (disk, occupied) = (self.disks.get(id), self.allocator.occupied_on(id));
-                (
-                    id,
-                    disk.model.confined_to(occupied.start * BLOCK..occupied.end * BLOCK),
-                    disk.slowdown().max(1.0) / speed,
-                )
-            })
-            .collect();
-        let disks: Vec<_> =
-            working.iter().map(|(_, model, slowdown)| admission::Disk { model, slowdown: *slowdown }).collect();
-        let streams = counted.into_iter().map(|stream| admission::Stream {
-            demand: &stream.demand,
-            only_disk: working.iter().position(|(id, ..)| Some(*id) == stream.only_disk),
-        });
-        let terms =
-            Terms { window_rounds: lookahead.window_rounds, interactive_share: RESERVED_SHARE, ..Terms::default() };
-        admission::admits(&disks, &streams.collect::<Vec<_>>(), &terms)
+        self.capacity()
+            .carries(self.reservations.admitted().chain(idle_claims).map(|(_, stream)| stream.claim()), speed)
     }
 
     /// Enters a handle's stream, not yet admitted, unless it has one. A recorder says at what rate it writes.
@@ -145,9 +132,7 @@ impl State {
         let (order, guest) = (self.reservations.admissions, self.handles.get(&handle).and_then(|open| open.guest));
         self.reservations.streams.entry(handle).and_modify(|stream| stream.asked_s = now_s);
         self.reservations.set_admitted(handle, Some(order));
-        let Reservations { strain_s, shed_s, .. } = self.reservations;
-        let is_strained = 1.0 - strain_s < MIN_SLACK_S || shed_s.is_some_and(|shed_s| now_s < shed_s + CAUTION_S);
-        let speed = if is_strained { NEAR_LIMIT } else { 1.0 };
+        let speed = self.reservations.speed_to_count_on(now_s);
         while !self.is_feasible(speed, guest) {
             let closed = self
                 .reservations

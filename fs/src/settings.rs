@@ -8,7 +8,8 @@ pub(crate) const PREFIX: &[u8] = b"user.tactfs.";
 /// Belongs to a descriptor, not to a file, so it is never stored or listed.
 pub(crate) const HANDLE: &[u8] = b"user.tactfs.handle";
 
-const CLASSES: [(HandleClass, &str); 3] =
+/// In the order of their numbers in the ioctl.
+pub(crate) const CLASSES: [(HandleClass, &str); 3] =
     [(HandleClass::Auto, "auto"), (HandleClass::Continuous, "continuous"), (HandleClass::Discrete, "discrete")];
 const BITS_PER_S: std::ops::RangeInclusive<f64> = 1e3..=1e12;
 

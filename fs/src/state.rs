@@ -27,6 +27,7 @@ use crate::reservation::Reservations;
 use crate::settle::Unsettled;
 use crate::tree_scan::TreeScan;
 use crate::upkeep::Upkeep;
+use crate::usage::Latencies;
 use crate::write_back::WriteBack;
 
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -112,6 +113,7 @@ pub(crate) struct State {
     pub write_back: WriteBack,
     pub handles: BTreeMap<Handle, OpenFile>,
     pub reservations: Reservations,
+    pub small_reads: Latencies,
     pub tree_scan: TreeScan,
     pub orphans: Orphans,
     pub unsettled: Unsettled,

@@ -57,7 +57,7 @@ impl State {
     }
 
     pub fn write_back_if_large(&mut self, ino: Ino) -> Step<()> {
-        let batch_bytes = BATCH_BYTES.min(self.dirty_limit_bytes() / 2);
+        let batch_bytes = BATCH_BYTES.min(self.bulk_limit_bytes() / 2);
         if self.nodes.file(ino)?.1.fresh_blocks * BLOCK >= batch_bytes {
             self.write_back_complete_units(ino)
         } else {
@@ -85,7 +85,7 @@ impl State {
 
     /// Holds a writer back while dirty data is over its budget, unless little of that is its own.
     pub fn throttle(&mut self, ino: Ino) -> Step<()> {
-        let (dirty_bytes, limit_bytes) = (self.write_back.memory.bytes(), self.dirty_limit_bytes());
+        let (dirty_bytes, limit_bytes) = (self.write_back.memory.bytes(), self.bulk_limit_bytes());
         let own_bytes = self.nodes.file(ino)?.1.dirty_blocks() * BLOCK;
         if own_bytes < self.recording_buffer_bytes(ino) {
             return Ok(());

@@ -7,20 +7,20 @@ use parking_lot::Mutex;
 use tactfs_layout::inode::HandleClass;
 use tactfs_layout::units::Ino;
 
-use super::caller::Caller;
 use super::open_files::OpenFiles;
 use crate::attributes::{Attributes, Changes, SET_GID};
+use crate::caller::Caller;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::namespace::NewInode;
+use crate::settings::CLASSES;
 use crate::xattr::Expect;
 use crate::{acl, settings};
 
 /// `_IOW(0xD7, 1, uint32_t)` and `_IOR(0xD7, 2, uint32_t)`.
 const SET_CLASS: u32 = 0x4004_D701;
 const GET_CLASS: u32 = 0x8004_D702;
-const CLASSES: [HandleClass; 3] = [HandleClass::Auto, HandleClass::Continuous, HandleClass::Discrete];
 
 /// Who made a request.
 #[derive(Clone, Copy)]
@@ -53,6 +53,7 @@ impl Bridge {
         let guest = origin.uid.filter(|&uid| uid != 0 && uid != self.owner);
         let opened = self.engine.open_file(ino, access != OpenAccMode::O_RDONLY, guest).await?;
         let process = opened.is_timed.then(|| Caller::new(origin.thread)?.process()).flatten();
+        self.engine.note_opener(opened.handle, process.unwrap_or(origin.thread));
         Ok((opened.handle, self.files.lock().add(opened, access, origin.thread, process)))
     }
 
@@ -136,11 +137,11 @@ impl Bridge {
     pub async fn ioctl(&self, handle: Handle, command: u32, input: &[u8]) -> Result<Vec<u8>> {
         if command == GET_CLASS {
             let class = self.engine.handle_class(handle)?;
-            return Ok((CLASSES.iter().take_while(|other| **other != class).count() as u32).to_ne_bytes().to_vec());
+            return Ok((CLASSES.iter().take_while(|(other, _)| *other != class).count() as u32).to_ne_bytes().to_vec());
         }
         let class = input.first_chunk().and_then(|number| CLASSES.get(u32::from_ne_bytes(*number) as usize));
         self.engine
-            .set_handle_class(&[handle], *class.ok_or(Error::Invalid("a class is 0, 1 or 2"))?)
+            .set_handle_class(&[handle], class.ok_or(Error::Invalid("a class is 0, 1 or 2"))?.0)
             .await
             .map(|()| Vec::new())
     }

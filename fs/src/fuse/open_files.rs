@@ -10,7 +10,7 @@ use std::collections::{HashMap, HashSet};
 use fuser::{FopenFlags, OpenAccMode};
 use tactfs_layout::units::Ino;
 
-use super::caller::Caller;
+use crate::caller::Caller;
 use crate::handle::{Handle, Opened};
 
 /// Past this many, files are no longer told apart, and each loses its cached pages once.

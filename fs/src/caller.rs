@@ -6,7 +6,7 @@ use tactfs_layout::units::Ino;
 
 const CAP_FSETID: u32 = 4;
 
-pub(super) struct Caller {
+pub(crate) struct Caller {
     thread: u32,
     status: String,
 }
@@ -24,6 +24,12 @@ impl Caller {
 
     pub fn process(&self) -> Option<u32> {
         self.field("Tgid").parse().ok()
+    }
+
+    /// The name of the process, which its threads need not share.
+    pub fn program(&self) -> Option<String> {
+        let name = fs::read(format!("/proc/{}/comm", self.process()?)).ok()?;
+        Some(String::from_utf8_lossy(name.strip_suffix(b"\n")?).into_owned())
     }
 
     pub fn parent(&self) -> Option<Self> {
