@@ -9,9 +9,10 @@ use std::io::{self, IoSlice};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::Duration;
 
+use crossbeam::channel::{self, Receiver};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tactfs_layout::assembly::NamedDevice;
 use tactfs_layout::buffer::{Buffer, Slice};
@@ -54,7 +55,8 @@ pub(crate) struct Disk {
     /// `None` once it has hung or been released.
     queue: Mutex<Option<Queue>>,
     has_work: Condvar,
-    workers: Mutex<Vec<JoinHandle<()>>>,
+    /// Disconnects when the last worker has let go of the device.
+    workers: Mutex<Option<Receiver<()>>>,
 }
 
 impl Disk {
@@ -67,12 +69,16 @@ impl Disk {
         let disk = Arc::new(Self::new(named.as_ref().map(|named| named.path.clone()), blocks, calibration, clock));
         let Some(NamedDevice { device, .. }) = named else { return Ok(disk) };
         let depth = disk.queue.lock().as_ref().map_or(0, |queue| queue.scheduler.depth());
+        let (alive, workers) = channel::bounded(0);
         for number in 0..depth {
-            let (worker, device) = (disk.clone(), device.clone());
-            let thread = thread::Builder::new().name("disk".into()).spawn(move || worker.work(number, &*device));
-            let thread = thread.inspect_err(|_| disk.stop())?;
-            disk.workers.lock().push(thread);
+            let (worker, device, alive) = (disk.clone(), device.clone(), alive.clone());
+            let work = move || {
+                worker.work(number, &*device);
+                drop((device, alive));
+            };
+            thread::Builder::new().name("disk".into()).spawn(work).inspect_err(|_| disk.stop())?;
         }
+        *disk.workers.lock() = Some(workers);
         Ok(disk)
     }
 
@@ -99,10 +105,11 @@ impl Disk {
         }
     }
 
-    /// Fails whatever is outstanding and releases the device.
+    /// Fails whatever is outstanding and releases the device, unless it hangs.
     pub fn stop(&self) {
         self.abandon("the disk has been released");
-        std::mem::take(&mut *self.workers.lock()).into_iter().for_each(|worker| drop(worker.join()));
+        let workers = self.workers.lock().take();
+        workers.inspect(|workers| _ = workers.recv_timeout(Duration::from_secs_f64(HUNG_S)));
     }
 
     fn abandon(&self, cause: &str) {
@@ -117,17 +124,17 @@ impl Disk {
     }
 
     /// To be called often. Acts on a drive that is slow to answer.
-    pub fn watch(&self, now_s: f64) {
+    pub fn watch(&self) {
         let mut guard = self.queue.lock();
         let Some(queue) = &mut *guard else { return };
-        let waited_s = queue.busy_since_s().map_or(0.0, |since_s| now_s - since_s);
+        let waited_s = queue.busy_since_s().map_or(0.0, |since_s| self.clock.now_s() - since_s);
         if waited_s > HUNG_S {
             drop(guard);
             let cause = format!("{:?} has not answered for {HUNG_S} s", self.path.clone().unwrap_or_default());
             tracing::error!("{cause}, and is taken for failed");
             self.abandon(&cause);
             // They may never return, so they are not waited for.
-            self.workers.lock().clear();
+            *self.workers.lock() = None;
         } else if waited_s > STALLED_S {
             queue.abort(TRY_ELSEWHERE, "stalled", |callback| {
                 matches!(callback, Callback::Read { has_alternative: true, .. })

@@ -4,6 +4,8 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
 
 use crossbeam::channel;
 use crossbeam::sync::WaitGroup;
@@ -17,6 +19,8 @@ use tactfs_qos::request::Class;
 use crate::clock::Clock;
 use crate::disk::Disk;
 
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+
 thread_local! {
     /// The class of this thread's metadata I/O. The database between it and the disks cannot pass one on.
     pub(crate) static METADATA_CLASS: Cell<Class> = const { Cell::new(Class::Interactive) };
@@ -29,9 +33,16 @@ pub(crate) struct Disks {
 }
 
 impl Disks {
-    pub fn start(assembly: &mut Assembly, clock: Clock) -> io::Result<Self> {
+    pub fn start(assembly: &mut Assembly, clock: Clock) -> io::Result<Arc<Self>> {
         let unknown = Arc::new(Disk::new(None, 1, &Label::default().calibration, clock));
-        let disks = Self { members: RwLock::default(), unknown };
+        let disks = Arc::new(Self { members: RwLock::default(), unknown });
+        // A disk may hang while the pool is being opened or closed, when none of the engine's threads run.
+        let watched = Arc::downgrade(&disks);
+        thread::Builder::new().name("watchdog".into()).spawn(move || {
+            while watched.upgrade().inspect(|disks| disks.all().iter().for_each(|disk| disk.watch())).is_some() {
+                thread::sleep(WATCH_INTERVAL);
+            }
+        })?;
         for (id, member) in assembly.pool.disks() {
             let (named, label) = (assembly.devices[id.index()].take(), &assembly.labels[id.index()]);
             disks.insert(id, Disk::start(named, member.blocks, &label.calibration, clock)?);
@@ -47,9 +58,12 @@ impl Disks {
         self.members.read().get(&id).unwrap_or(&self.unknown).clone()
     }
 
+    fn all(&self) -> Vec<Arc<Disk>> {
+        self.members.read().values().cloned().collect()
+    }
+
     pub fn stop(&self) {
-        let members: Vec<Arc<Disk>> = self.members.read().values().cloned().collect();
-        members.iter().for_each(|disk| disk.stop());
+        self.all().iter().for_each(|disk| disk.stop());
     }
 }
 

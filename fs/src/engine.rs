@@ -3,7 +3,6 @@
 use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -59,7 +58,6 @@ pub(crate) struct Shared {
     pub pool_uuid: String,
     /// Held while the members are being changed.
     pub membership: Mutex<()>,
-    released: AtomicBool,
     threads: Mutex<Threads>,
 }
 
@@ -73,7 +71,7 @@ impl Engine {
     pub fn open(mut assembly: Assembly, options: &Options) -> Result<Self> {
         let (clock, pool_uuid) = (Clock::start(), assembly.pool.uuid.to_string());
         let budget = Budget { total_bytes: options.cache_bytes.max(Budget::MIN_BYTES) };
-        let disks = Arc::new(Disks::start(&mut assembly, clock).map_err(StoreError::from)?);
+        let disks = Disks::start(&mut assembly, clock).map_err(StoreError::from)?;
         let store = Store::open(disks.clone(), &assembly, budget.database_bytes())?;
         let allocator = store.allocator()?;
         let (mut counters, mut orphans, mut unsettled) = (None, Orphans::default(), Unsettled::default());
@@ -124,7 +122,6 @@ impl Engine {
             executor,
             pool_uuid,
             membership: Mutex::default(),
-            released: AtomicBool::new(false),
             threads: Mutex::new(Threads { executor: executor_threads, services: Vec::new() }),
         }));
         engine.lock().catch_up(assembly.has_outdated_disk);
@@ -164,7 +161,6 @@ impl Engine {
             outcome = outcome.and_then(|()| Ok(self.0.store.update(|_| ())?));
         }
         disks.stop();
-        self.0.released.store(true, Ordering::SeqCst);
         let threads = std::mem::take(&mut *self.0.threads.lock());
         for service in threads.services {
             service.thread().unpark();
@@ -174,13 +170,15 @@ impl Engine {
         outcome
     }
 
-    /// Runs until the very end, since a disk may hang while the pool is being closed.
     fn run_housekeeper(&self) {
-        while !self.0.released.load(Ordering::SeqCst) {
+        loop {
             thread::park_timeout(TICK);
             let needs_healing = self.0.store.has_pages_to_rewrite();
             let mut state = self.lock();
-            state.watch_disks();
+            if matches!(state.condition, Condition::Closed) {
+                return;
+            }
+            state.notice_failures();
             if needs_healing {
                 state.commit_soon();
             }

@@ -21,12 +21,6 @@ fn refusal<T>(reason: String) -> Result<T> {
 }
 
 impl State {
-    pub fn watch_disks(&mut self) {
-        let now_s = self.clock.now_s();
-        self.pool.disks().for_each(|(disk, _)| self.disks.get(disk).watch(now_s));
-        self.notice_failures();
-    }
-
     /// Stops placing anything on disks that have failed, and has a survey find what that has cost.
     pub fn notice_failures(&mut self) {
         let failed = self.pool.disks().map(|(disk, _)| disk);

@@ -1,13 +1,15 @@
 //! Disks that die, hang, come back, join and leave.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use pollster::block_on;
 use tactfs_fs::report::{DiskState, Location};
-use tactfs_fs::{Engine, Error, Expect};
+use tactfs_fs::{Engine, Error, Expect, Options};
 use tactfs_layout::assembly::AssemblyError;
 use tactfs_layout::units::{Ino, MIB};
 
+use crate::simulation::simulate;
 use crate::world::{World, calibration, noise, put, read_all, write};
 
 pub const FILM_BYTES: usize = 12 * MIB as usize;
@@ -152,6 +154,46 @@ fn reads_go_round_a_disk_that_hangs() {
     drop(hung);
     assert_eq!(block_on(engine.status()).disks[0].state, DiskState::Online, "a slow spin-up is no failure");
     engine.close().unwrap();
+}
+
+#[test]
+fn a_disk_is_given_20_s_to_spin_up_and_is_failed_after_30() {
+    simulate(0..3, |_| {
+        let (world, engine, film) = with_film(2, 2);
+        let change = |byte: u8| write(&engine, film, 0, &[byte; 9000]).and_then(|()| block_on(engine.fsync(film)));
+        std::thread::scope(|scope| {
+            let asleep = world.brake.write();
+            let changing = scope.spawn(|| change(1));
+            std::thread::sleep(Duration::from_secs(20));
+            drop(asleep);
+            changing.join().unwrap().unwrap();
+        });
+        assert_eq!(block_on(engine.status()).disks[0].state, DiskState::Online);
+
+        let (_hung, since) = (world.brake.write(), Instant::now());
+        change(2).unwrap();
+        assert!((30..40).contains(&since.elapsed().as_secs()));
+        assert_eq!(block_on(engine.status()).disks[0].state, DiskState::Failed);
+        engine.close().unwrap();
+        let engine = world.open(&[0]);
+        assert!(read_all(&engine, film).unwrap() == [&[2; 9000], &noise(1, FILM_BYTES)[9000..]].concat());
+        engine.close().unwrap();
+    });
+}
+
+#[test]
+fn a_disk_that_hangs_holds_up_neither_mounting_nor_unmounting_for_good() {
+    simulate(0..4, |seed| {
+        let (world, engine, film) = with_film(2, 2);
+        engine.close().unwrap();
+        let (assembly, read_only) = (world.assemble(&[]).unwrap(), seed % 2 == 1);
+        let _hung_before = (seed < 2).then(|| world.brake.write());
+        let engine = Engine::open(assembly, &Options { read_only, ..Options::default() }).unwrap();
+        crate::world::read(&engine, film, 0, 1).unwrap();
+        let _hung_after = (seed >= 2).then(|| world.brake.write());
+        assert!(read_all(&engine, film).unwrap() == noise(1, FILM_BYTES));
+        engine.close().unwrap();
+    });
 }
 
 #[test]

@@ -4,9 +4,11 @@
 
 mod damage;
 mod failures;
+mod forgery;
 mod model;
 mod power_cuts;
 mod semantics;
+mod simulation;
 mod workload;
 mod world;
 

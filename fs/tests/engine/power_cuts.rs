@@ -1,12 +1,15 @@
 //! Power cuts at random moments of a random workload, and again while the pool recovers.
 
+use std::hash::Hasher;
 use std::sync::Arc;
+use std::time::Instant;
 
 use pollster::block_on;
 use rand::prelude::*;
 use tactfs_layout::units::BLOCK;
 
 use crate::model::Model;
+use crate::simulation::simulate;
 use crate::workload::{Moment, Workload};
 use crate::world::{World, calibration};
 
@@ -57,7 +60,8 @@ fn recover(world: &Arc<World>, history: &[Moment], suspect: Option<usize>, depth
 }
 
 /// Odd seeds have two copies, and one disk that is treacherous or dies and is replaced.
-fn run(seed: u64, lying: bool) -> Result<usize, String> {
+/// Returns the number of cuts, and a digest of the writes.
+fn run(seed: u64, lying: bool) -> Result<(usize, u64), String> {
     let (mut random, members) = (StdRng::seed_from_u64(seed), 1 + (seed / 2 % 3) as usize);
     let (members, copies) = if seed % 2 == 1 { (members.max(2), 2) } else { (members, 1) };
     let world = World::formatted(members, copies, seed);
@@ -83,21 +87,32 @@ fn run(seed: u64, lying: bool) -> Result<usize, String> {
     }
     workload.record(|workload| workload.engine.close().unwrap());
     let cuts = std::mem::take(&mut world.control().cuts);
-    cuts.iter().try_fold(0, |count, (step, cut)| {
+    let trace = world.control().trace.finish();
+    cuts.iter().try_fold((0, trace), |(count, _), (step, cut)| {
         let recovered = recover(cut, &workload.history[..=*step], suspect, 0);
-        Ok(count + recovered.map_err(|fault| format!("seed {seed}, step {step}: {fault}"))?)
+        Ok((count + recovered.map_err(|fault| format!("step {step}: {fault}"))?, trace))
     })
 }
 
 #[test]
 fn power_cuts_lose_nothing_that_was_fsynced() {
-    let cuts: usize =
-        crate::seeds(0..18).inspect(|seed| println!("seed {seed}")).map(|seed| run(seed, false).unwrap()).sum();
+    let counts = simulate(crate::seeds(0..18), |seed| run(seed, false).unwrap().0);
+    let cuts: usize = counts.iter().map(|count| count.parse::<usize>().unwrap()).sum();
     println!("{cuts} power cuts survived");
     assert!(cuts > 0);
 }
 
 #[test]
+fn a_seed_replays_a_run() {
+    let runs = simulate(crate::seeds(2..4).flat_map(|seed| [seed, seed]), |seed| {
+        let start = Instant::now();
+        (run(seed, false), start.elapsed())
+    });
+    runs.chunks(2).for_each(|pair| assert_eq!(pair[0], pair[1]));
+    assert!(runs.chunks(2).skip(1).all(|pair| pair[0] != runs[0]));
+}
+
+#[test]
 fn the_test_notices_disks_that_ignore_flushes() {
-    assert!(run(0, true).is_err());
+    assert_eq!(simulate([0], |seed| run(seed, true).is_err()), ["true"]);
 }

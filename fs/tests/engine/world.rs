@@ -1,5 +1,6 @@
 //! Disks that lose power, fail, rot and misdirect writes.
 
+use std::hash::{DefaultHasher, Hash};
 use std::io::{self, IoSlice};
 use std::sync::Arc;
 
@@ -35,6 +36,8 @@ pub struct Control {
     pub bad_sectors: Vec<(usize, u64)>,
     /// Flushes do nothing.
     pub lying: bool,
+    /// Of every write, in order.
+    pub trace: DefaultHasher,
 }
 
 pub struct World {
@@ -58,6 +61,7 @@ impl World {
             dying: None,
             bad_sectors,
             lying: false,
+            trace: DefaultHasher::new(),
         };
         Arc::new(Self {
             disks: disks.into_iter().map(Arc::new).collect(),
@@ -119,9 +123,15 @@ impl Simulated {
         &self.0.disks[self.1]
     }
 
+    fn before_request(&self) {
+        // Under simulation, this is where other threads get ahead of a disk.
+        std::thread::yield_now();
+        drop((self.1 == 0).then(|| self.0.brake.read()));
+    }
+
     /// All disks stand still while the guard lives.
     fn before_change(&self) -> MutexGuard<'_, Control> {
-        drop((self.1 == 0).then(|| self.0.brake.read()));
+        self.before_request();
         let mut guard = self.0.control();
         let control = &mut *guard;
         if control.random.random_bool(control.cut_chance) {
@@ -141,7 +151,7 @@ impl Device for Simulated {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        drop((self.1 == 0).then(|| self.0.brake.read()));
+        self.before_request();
         let (mut control, range) = (self.0.control(), offset..offset + buffer.len() as u64);
         let is_bad = control.bad_sectors.iter().any(|(disk, at)| *disk == self.1 && range.contains(at));
         if is_bad || (control.treacherous == Some(self.1) && control.random.random_bool(0.02)) {
@@ -153,6 +163,8 @@ impl Device for Simulated {
 
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         let (mut control, bytes) = (self.before_change(), parts.iter().map(|part| part.len() as u64).sum::<u64>());
+        // The head of a superblock has the checksum of everything below it.
+        (self.1, offset, bytes, &parts[0][..16]).hash(&mut control.trace);
         control.bad_sectors.retain(|(disk, at)| *disk != self.1 || !(offset..offset + bytes).contains(at));
         let fault = if control.treacherous == Some(self.1) { control.random.random_range(0..30) } else { u32::MAX };
         let nearby =
