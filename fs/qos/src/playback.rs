@@ -8,6 +8,8 @@ use crate::scheduler::TIGHT_S;
 
 /// A reader that is further ahead than this needs no guarantee.
 const RACING_LEAD_S: f64 = 8.0;
+/// Until it has shown its pace, one that is further ahead than this may well be a copy, and waits its turn as one.
+const UNPROVEN_LEAD_S: f64 = 4.0;
 /// How much of a lead deadlines rely on. More may not exist: the viewer may have skipped ahead or sped up.
 const TRUSTED_LEAD_S: f64 = 2.0;
 /// Players fill a buffer before they start, so waiting for this much is start-up time, not a glitch.
@@ -22,6 +24,7 @@ pub const MAX_PLAYING_SPEED: f64 = 2.2;
 pub struct Playback {
     /// When position zero is due.
     origin_s: f64,
+    started_s: f64,
     start_position_s: f64,
     position_s: f64,
     last_read_s: f64,
@@ -52,6 +55,7 @@ impl Playback {
     pub fn new(now_s: f64, position_s: f64) -> Self {
         Self {
             origin_s: now_s - position_s,
+            started_s: now_s,
             start_position_s: position_s,
             position_s,
             last_read_s: now_s,
@@ -144,7 +148,7 @@ impl Playback {
 
     /// Whether the reader is so far ahead that what it asks for is beyond its reservation.
     pub fn is_far_ahead(&self) -> bool {
-        self.lead_s(self.last_read_s) > RACING_LEAD_S
+        self.lead_s(self.last_read_s) > if self.paced { RACING_LEAD_S } else { UNPROVEN_LEAD_S }
     }
 
     /// When a position is played, by the clock.
@@ -160,9 +164,9 @@ impl Playback {
         self.due_s(position_s).min(self.last_read_s + TRUSTED_LEAD_S + position_s - self.position_s)
     }
 
-    /// How much has been read since the start or the last seek.
+    /// How much has been read since the start or the last seek, but no more than a viewer could have wanted by now.
     pub fn played_s(&self) -> f64 {
-        self.position_s - self.start_position_s
+        (self.position_s - self.start_position_s).min(self.last_read_s - self.started_s + TRUSTED_LEAD_S)
     }
 
     pub fn is_waiting(&self) -> bool {

@@ -21,6 +21,7 @@ struct Session {
     changes_s: Vec<f64>,
     glitches: u32,
     prefetched_bytes: u64,
+    prefetched_as_stream_bytes: u64,
 }
 
 impl Session {
@@ -35,6 +36,7 @@ impl Session {
             changes_s: Vec::new(),
             glitches: 0,
             prefetched_bytes: 0,
+            prefetched_as_stream_bytes: 0,
         }
     }
 
@@ -54,7 +56,11 @@ impl Session {
         self.reader.handle_read(asked_s, &(offset..offset + len), HandleClass::Auto, timeline);
         self.changes_s.extend((self.reader.is_playing() != was_playing).then_some(asked_s));
         let plan = self.reader.plan(self.inode.size, timeline, self.service());
-        self.prefetched_bytes += plan.iter().map(|(range, _)| range.end - range.start).sum::<u64>();
+        for (range, class) in plan {
+            self.prefetched_bytes += range.end - range.start;
+            self.prefetched_as_stream_bytes +=
+                if let Class::Continuous { .. } = class { range.end - range.start } else { 0 };
+        }
         (self.now_s, self.offset) = (asked_s + len as f64 / self.disk_bytes_per_s, offset + len);
         if let Some(playback) = &mut self.reader.playback {
             self.glitches += u32::from(playback.handle_reply(self.now_s, asked_s, offset as f64 / RATE as f64));
@@ -152,6 +158,7 @@ fn a_copy_is_bulk_even_to_a_slow_destination() {
         let mut session = Session { disk_bytes_per_s: bytes_per_s, ..Session::new() };
         session.race(500 * MIB, 128 * KIB);
         assert!(session.reader.is_copying() && session.changes_s.len() == 2 && session.changes_s[1] < 4.0);
+        assert!(session.prefetched_as_stream_bytes <= if bytes_per_s > 1e8 { 10 * RATE } else { 16 * RATE });
     }
 }
 
