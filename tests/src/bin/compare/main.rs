@@ -11,6 +11,7 @@ mod filesystem;
 #[path = "../../../../tools/src/interrupt.rs"]
 mod interrupt;
 mod loop_device;
+mod observer;
 mod queue;
 mod results;
 mod scenario;
@@ -21,6 +22,7 @@ use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
+use serde_json::Value;
 
 use crate::filesystem::{Filesystem, Mounted};
 use crate::results::Run;
@@ -90,9 +92,20 @@ fn measure(arguments: &Arguments, tactfs: &Path, filesystem: Filesystem, runs: &
     mounted.unmount()?;
     shelf.set_timed(true);
 
-    for &scenario in scenarios {
+    // A scrub goes on after a remount, so it comes last. XFS cannot check its data.
+    let mut scenarios = scenarios.to_vec();
+    scenarios.sort();
+    scenarios.retain(|&scenario| scenario != Scenario::Scrub || filesystem == Filesystem::Tactfs);
+    for scenario in scenarios {
         let mounted = filesystem.mount(tactfs, &shelf)?;
-        let report = serde_json::from_str(&bench(&mounted, scenario, &["--keep", "--json"])?)?;
+        let (pool, run) = (&mounted.directories[0], || bench(&mounted, scenario, &["--keep", "--json"]));
+        if scenario == Scenario::Scrub {
+            observer::start_scrub(pool)?;
+        }
+        let (printed, status) =
+            if filesystem == Filesystem::Tactfs { observer::observe(pool, run)? } else { (run()?, Value::Null) };
+        let mut report: Value = serde_json::from_str(&printed)?;
+        report["status"] = status;
         let run = Run { scenario, filesystem, report };
         eprintln!("{}", run.table_row());
         runs.push(run);

@@ -13,7 +13,7 @@ const HEADER: &str = "\
 pub struct Run {
     pub scenario: Scenario,
     pub filesystem: Filesystem,
-    /// The JSON of `tactfs bench`.
+    /// The JSON of `tactfs bench`, with a pool's own figures under `status`.
     pub report: Value,
 }
 
@@ -45,6 +45,8 @@ impl Run {
             "fsync p50 / p99 {/fsyncs/p50_ms} / {/fsyncs/p99_ms} ms",
             "{/seeder_reads_per_s} seeder reads/s",
             "{/probes_per_s} probes/s",
+            "scrub at {/status/scrub_mb_per_s} MB/s",
+            "status: at most {/status/most_streams} streams, {/status/refused} refused, {/status/glitches} glitches",
         ];
         let cells = [
             Some(name_of(&self.scenario)),

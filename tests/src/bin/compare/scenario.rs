@@ -24,13 +24,15 @@ pub enum Scenario {
     Cameras,
     /// Small fsyncs and 4 streams beside two copies in
     Database,
+    /// 60 streams beside a scrub, on tactfs only
+    Scrub,
 }
 
 impl Scenario {
     /// For `tactfs bench`.
     pub fn flags(self) -> &'static str {
         match self {
-            Self::Streams60 => "--streams 60",
+            Self::Streams60 | Self::Scrub => "--streams 60",
             Self::Streams96 => "--streams 96",
             Self::Copies12 => "--streams 12 --readers 2 --writers 2",
             Self::Copies60 => "--streams 60 --readers 2 --writers 2",
