@@ -5,10 +5,15 @@
 //! that paper's. [`b_late`], [`b_glitch`] and [`n_max`] are the same code run on one round, one disk and like streams.
 
 mod demand;
+mod scan_edf;
 mod transfer;
 mod window;
 
 pub use demand::Demand;
+pub use scan_edf::{Deadline, scan_edf_streams};
+
+pub(crate) use demand::Gamma;
+pub(crate) use transfer::{Transfer, log_transform_of_uniform};
 
 use crate::disk_model::DiskModel;
 use window::Window;
@@ -16,7 +21,10 @@ use window::Window;
 /// The longest window that a [`Demand`] describes.
 pub const MAX_WINDOW_ROUNDS: usize = 8;
 
-const ROUND_S: f64 = 1.0;
+/// Where [`n_max`] stops counting, which bounds its time.
+pub const MOST_STREAMS: usize = 10_000;
+
+pub(crate) const ROUND_S: f64 = 1.0;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Stream<'a> {
@@ -58,7 +66,11 @@ impl Terms {
     /// The largest chance of a late fragment that keeps the promise.
     fn glitch_limit(&self) -> f64 {
         let (mut kept, mut broken) = (0.0, 1.0);
-        for _ in 0..60 {
+        // A very strict promise takes more halvings to reach, up to the smallest number there is.
+        for step in 0..1100 {
+            if step >= 60 && broken - kept <= 1e-6 * kept {
+                break;
+            }
             let middle = (kept + broken) / 2.0;
             if p_error(middle, self) <= self.risk { kept = middle } else { broken = middle }
         }
@@ -69,8 +81,7 @@ impl Terms {
 /// Whether every disk keeps the terms with all of these streams. A stream with no disk to come from is refused.
 pub fn admits(disks: &[Disk], streams: &[Stream], terms: &Terms) -> bool {
     let limit = terms.glitch_limit();
-    all_have_a_disk(disks, streams)
-        && (0..disks.len()).all(|index| Window::new(disks, index, streams, terms).keeps_within(limit))
+    all_have_a_disk(disks, streams) && windows(disks, streams, terms).all(|mut window| window.keeps_within(limit))
 }
 
 /// A bound on the chance that a given fragment of any stream is late: equation 6 for the worst of the disks.
@@ -78,7 +89,16 @@ pub fn glitch_bound(disks: &[Disk], streams: &[Stream], terms: &Terms) -> f64 {
     if !all_have_a_disk(disks, streams) {
         return 1.0;
     }
-    (0..disks.len()).map(|index| Window::new(disks, index, streams, terms).glitch_bound()).fold(0.0, f64::max)
+    windows(disks, streams, terms).map(|mut window| window.glitch_bound()).fold(0.0, f64::max)
+}
+
+/// Each disk's window, but for those that are sure to be the same as the one before.
+fn windows<'a>(disks: &'a [Disk], streams: &'a [Stream], terms: &'a Terms) -> impl Iterator<Item = Window<'a>> {
+    let all_striped = streams.iter().all(|stream| stream.only_disk.is_none());
+    let is_same = |left: Disk, right: Disk| std::ptr::eq(left.model, right.model) && left.slowdown == right.slowdown;
+    (0..disks.len())
+        .filter(move |&index| !(all_striped && index > 0 && is_same(disks[index - 1], disks[index])))
+        .map(|index| Window::new(disks, index, streams, terms))
 }
 
 fn all_have_a_disk(disks: &[Disk], streams: &[Stream]) -> bool {
@@ -111,14 +131,18 @@ pub fn p_error(b_glitch: f64, terms: &Terms) -> f64 {
     ((glitches * (expected / glitches).ln() + log_clean) / terms.rounds() as f64).exp()
 }
 
-/// Equation 8: how many like streams one disk admits, up to about a million.
+/// Equation 8: how many like streams one disk admits, up to [`MOST_STREAMS`].
 pub fn n_max(model: &DiskModel, demand: &Demand, terms: &Terms) -> usize {
-    const MOST: usize = 1 << 20;
-    let fits = |count| admits(&[Disk { model, slowdown: 1.0 }], &like_streams(demand, count), terms);
+    most_that_fit(MOST_STREAMS, |count| admits(&[Disk { model, slowdown: 1.0 }], &like_streams(demand, count), terms))
+}
+
+/// The largest count up to `most` that `fits`, given that all smaller ones do too.
+pub fn most_that_fit(most: usize, fits: impl Fn(usize) -> bool) -> usize {
     let (mut admitted, mut refused) = (0, 1);
-    while refused < MOST && fits(refused) {
+    while refused <= most && fits(refused) {
         (admitted, refused) = (refused, refused * 2);
     }
+    refused = refused.min(most + 1);
     while refused - admitted > 1 {
         let middle = admitted.midpoint(refused);
         if fits(middle) { admitted = middle } else { refused = middle }

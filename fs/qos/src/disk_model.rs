@@ -1,15 +1,14 @@
 //! What a request is expected to cost on one disk.
-//!
-//! "The paper" is Nerjes, Muth and Weikum, *A Performance Model of Mixed-Workload Multimedia Information Servers*.
 
-const PAPER_CYLINDERS: f64 = 6720.0;
-const PAPER_ROTATION_S: f64 = 8.34e-3;
-/// The paper gives no capacity. This only turns offsets into cylinders.
-const PAPER_SIZE_BYTES: u64 = 4 << 30;
+mod catalogue;
+
+pub use catalogue::Datasheet;
 
 /// Keeps every cost finite whatever a calibration says.
 const SLOWEST_BYTES_PER_S: f64 = 1.0;
 const LONGEST_DELAY_S: f64 = 3600.0;
+/// Drives do not tell. So many that two requests hardly ever share one.
+const MODERN_CYLINDERS: u32 = 300_000;
 
 /// A request costs an overhead, then a seek and a rotational delay unless it follows on from the last, then its
 /// transfer at the rate of its zone.
@@ -17,14 +16,25 @@ const LONGEST_DELAY_S: f64 = 3600.0;
 pub struct DiskModel {
     size_bytes: u64,
     rotation_s: f64,
+    platter: Platter,
     overhead_s: f64,
     seek: SeekCurve,
+    cylinders: u32,
     /// In order of offset. Never empty.
     zones: Vec<Zone>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Platter {
+    /// As on every real drive, which hides its geometry.
+    AngleUnknown,
+    AngleKnown,
+    /// A read of whole tracks starts with whichever sector is under the head, and so never waits.
+    SplitAccess,
+}
+
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Zone {
+pub struct Zone {
     /// The part of the disk's bytes that lie in this zone.
     pub share: f64,
     pub bytes_per_s: f64,
@@ -34,14 +44,19 @@ pub(crate) struct Zone {
 enum SeekCurve {
     /// Evenly spaced in the square root of the distance. Never empty, never falls.
     Points(Vec<f64>),
-    Paper,
+    /// A constant, a term in the square root of the distance and a term in the distance.
+    Formula {
+        shortest_s: f64,
+        root_s: f64,
+        linear_s: f64,
+    },
+    Nerjes,
 }
 
 impl DiskModel {
     /// A calibrated disk. Of `n` points, `seek_s[i]` is the time to seek over `(i / (n - 1))²` of the disk's bytes, and
     /// `bytes_per_s[i]` is the rate in the `i`th of `n` equal parts. `rotation_s` is zero where seeks cost nothing.
     pub fn measured(size_bytes: u64, rotation_s: f64, overhead_s: f64, seek_s: &[f64], bytes_per_s: &[f64]) -> Self {
-        let delay = |seconds: f64| if seconds > 0.0 { seconds.min(LONGEST_DELAY_S) } else { 0.0 };
         let mut points = vec![delay(seek_s.first().copied().unwrap_or(0.0))];
         for &seconds in seek_s.iter().skip(1) {
             points.push(delay(seconds).max(points[points.len() - 1]));
@@ -53,27 +68,15 @@ impl DiskModel {
             .chunk_by(|left, right| left == right)
             .map(|run| Zone { share: run.len() as f64 / rates.len() as f64, bytes_per_s: rate(run[0]) })
             .collect();
-        let seek = SeekCurve::Points(points);
-        Self { size_bytes, rotation_s: delay(rotation_s), overhead_s: delay(overhead_s), seek, zones }
-    }
-
-    /// The disk of the paper's Table 1.
-    pub fn paper_single_zone() -> Self {
-        Self::paper(vec![Zone { share: 1.0, bytes_per_s: 8.79 * 1_048_576.0 }])
-    }
-
-    /// The paper's disk with 15 zones of equal width, whose tracks hold from 95744 down to 58368 bytes. The paper
-    /// describes such a disk but gives no figures for it.
-    pub fn paper_zoned() -> Self {
-        let track_bytes = (0..15).map(|zone| 95744.0 - (95744.0 - 58368.0) * f64::from(zone) / 14.0);
-        let total: f64 = track_bytes.clone().sum();
-        let zone = |bytes| Zone { share: bytes / total, bytes_per_s: bytes / PAPER_ROTATION_S };
-        Self::paper(track_bytes.map(zone).collect())
-    }
-
-    fn paper(zones: Vec<Zone>) -> Self {
-        let seek = SeekCurve::Paper;
-        Self { size_bytes: PAPER_SIZE_BYTES, rotation_s: PAPER_ROTATION_S, overhead_s: 0.0, seek, zones }
+        Self {
+            size_bytes,
+            rotation_s: delay(rotation_s),
+            platter: Platter::AngleUnknown,
+            overhead_s: delay(overhead_s),
+            seek: SeekCurve::Points(points),
+            cylinders: MODERN_CYLINDERS,
+            zones,
+        }
     }
 
     /// The disk as requests find it that all lie in `range`: with shorter seeks, and only the zones there.
@@ -86,7 +89,7 @@ impl DiskModel {
         let rate =
             |zone: u64| (zone_bytes as f64 / self.transfer_s(range.start + zone * zone_bytes, zone_bytes)).round();
         let (seeks, rates): (Vec<f64>, Vec<f64>) = (0..POINTS).map(|index| (seek_s(index), rate(index))).unzip();
-        Self::measured(size_bytes, self.rotation_s, self.overhead_s, &seeks, &rates)
+        Self { platter: self.platter, ..Self::measured(size_bytes, self.rotation_s, self.overhead_s, &seeks, &rates) }
     }
 
     pub fn is_rotational(&self) -> bool {
@@ -103,7 +106,7 @@ impl DiskModel {
             return self.overhead_s;
         }
         let distance = from_offset.abs_diff(to_offset) as f64 / self.size_bytes.max(1) as f64;
-        self.overhead_s + self.seek_s(distance) + self.rotation_s / 2.0
+        self.overhead_s + self.seek_s(distance) + self.rotation_s() / 2.0
     }
 
     /// The time to move `bytes` once the head is at `offset`.
@@ -123,7 +126,7 @@ impl DiskModel {
     }
 
     /// The time to seek over `distance`, as a part of the whole disk. Zero gives the shortest seek.
-    pub(crate) fn seek_s(&self, distance: f64) -> f64 {
+    pub fn seek_s(&self, distance: f64) -> f64 {
         let distance = distance.min(1.0);
         match &self.seek {
             SeekCurve::Points(points) => {
@@ -132,24 +135,49 @@ impl DiskModel {
                 let above = points.get(place as usize + 1).unwrap_or(&below);
                 below + (above - below) * place.fract()
             }
-            SeekCurve::Paper => match distance * PAPER_CYLINDERS {
+            SeekCurve::Formula { shortest_s, root_s, linear_s } => {
+                shortest_s + root_s * distance.sqrt() + linear_s * distance
+            }
+            SeekCurve::Nerjes => match distance * f64::from(self.cylinders) {
                 cylinders if cylinders < 1344.0 => 1.867e-3 + 1.315e-4 * cylinders.sqrt(),
                 cylinders => 3.863e-3 + 2.1e-6 * cylinders,
             },
         }
     }
 
-    pub(crate) fn rotation_s(&self) -> f64 {
-        self.rotation_s
+    /// The longest rotational delay: one revolution, unless the disk never waits.
+    pub fn rotation_s(&self) -> f64 {
+        if self.platter == Platter::SplitAccess { 0.0 } else { self.rotation_s }
     }
 
-    pub(crate) fn overhead_s(&self) -> f64 {
+    /// How long after `now_s` the byte at `offset` next comes under the head, if the model knows the platter's angle.
+    /// The bytes lie on one spiral, whose first byte passes at time zero.
+    pub fn rotational_delay_s(&self, now_s: f64, offset: u64) -> Option<f64> {
+        // Keeps rounding from costing a request that is just in time a whole revolution.
+        const SLACK_S: f64 = 1e-7;
+        let delay_s = || (self.transfer_s(0, offset) - now_s + SLACK_S).rem_euclid(self.rotation_s) - SLACK_S;
+        self.knows_angle().then(|| delay_s().max(0.0))
+    }
+
+    pub fn knows_angle(&self) -> bool {
+        self.platter == Platter::AngleKnown
+    }
+
+    pub fn cylinders(&self) -> u32 {
+        self.cylinders
+    }
+
+    pub fn overhead_s(&self) -> f64 {
         self.overhead_s
     }
 
-    pub(crate) fn zones(&self) -> &[Zone] {
+    pub fn zones(&self) -> &[Zone] {
         &self.zones
     }
+}
+
+fn delay(seconds: f64) -> f64 {
+    if seconds > 0.0 { seconds.min(LONGEST_DELAY_S) } else { 0.0 }
 }
 
 #[cfg(test)]
@@ -175,6 +203,15 @@ mod tests {
         assert_near(model.transfer_s(0, 50), 0.5);
         assert_near(model.transfer_s(150, 200), 0.5 + 2.0 + 2.0);
         assert_near(model.transfer_s(1000, 50), 2.0);
+    }
+
+    #[test]
+    fn a_known_angle_gives_the_exact_rotational_delay() {
+        let (model, track_bytes) = (DiskModel::to_hamidzadeh(), 64 << 10);
+        assert_near(model.rotational_delay_s(0.001, 7 * track_bytes + track_bytes / 2).unwrap(), 0.003);
+        assert_near(model.rotational_delay_s(80.005, track_bytes / 2).unwrap(), 0.007);
+        assert_near(model.rotational_delay_s(model.transfer_s(0, 12345), 12345 + 9 * track_bytes).unwrap(), 0.0);
+        assert_eq!(DiskModel::hdd_7200().rotational_delay_s(0.0, 0), None);
     }
 
     #[test]

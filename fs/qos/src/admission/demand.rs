@@ -35,10 +35,15 @@ impl Demand {
 
     /// Fragments whose sizes are unrelated to each other, as in the paper.
     pub fn independent(mean_bytes: f64, standard_deviation_bytes: f64) -> Self {
+        Self::with_scenes(mean_bytes, standard_deviation_bytes, 1.0)
+    }
+
+    /// Fragments that keep their size through scenes, which end at random and last `scene_rounds` on average.
+    pub fn with_scenes(mean_bytes: f64, standard_deviation_bytes: f64, scene_rounds: f64) -> Self {
         // An unknown demand must not be admitted for free.
         let bounded = |bytes: f64| if bytes.is_nan() { MOST_BYTES } else { bytes.clamp(0.0, MOST_BYTES) };
-        let mut covariance = [0.0; MAX_WINDOW_ROUNDS];
-        covariance[0] = bounded(standard_deviation_bytes).powi(2);
+        let (variance, persistence) = (bounded(standard_deviation_bytes).powi(2), 1.0 - 1.0 / scene_rounds.max(1.0));
+        let covariance = std::array::from_fn(|lag| variance * persistence.powi(lag as i32));
         Self { mean_bytes: bounded(mean_bytes), covariance }
     }
 
@@ -47,7 +52,7 @@ impl Demand {
     }
 
     /// Equation 2 for the sum of `count` fragments of one window, `stride` rounds apart.
-    pub(super) fn sum_of(&self, count: usize, stride: usize) -> Gamma {
+    pub(crate) fn sum_of(&self, count: usize, stride: usize) -> Gamma {
         let cross: f64 = (1..count).map(|gap| (count - gap) as f64 * self.covariance[gap * stride]).sum();
         let variance = (count as f64 * self.covariance[0] + 2.0 * cross).max(0.0);
         let mean = count as f64 * self.mean_bytes;
@@ -57,7 +62,7 @@ impl Demand {
 
 /// A gamma-distributed number of bytes. `scale` is variance over mean, so zero makes it a constant.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Gamma {
+pub(crate) struct Gamma {
     pub mean: f64,
     pub scale: f64,
 }

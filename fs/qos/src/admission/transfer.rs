@@ -7,7 +7,7 @@ use crate::disk_model::{DiskModel, Zone};
 
 const SERIES_TERMS: usize = 48;
 
-pub(super) struct Transfer<'a> {
+pub(crate) struct Transfer<'a> {
     zones: &'a [Zone],
     slowest_bytes_per_s: f64,
     /// With `u` the time per byte relative to the slowest zone's, entry `n` is `E[uⁿ⁺¹] / E[uⁿ] / (n + 1)`.
@@ -69,6 +69,11 @@ impl<'a> Transfer<'a> {
         let term = |zone: &Zone| zone.share * (in_zone(self.slowest_bytes_per_s / zone.bytes_per_s) - slowest).exp();
         slowest + self.zones.iter().map(term).sum::<f64>().ln()
     }
+}
+
+/// `ln E[exp(x)]` for `x` uniform between zero and `width`.
+pub(crate) fn log_transform_of_uniform(width: f64) -> f64 {
+    if width > 0.0 { width + (-(-width).exp_m1() / width).ln() } else { 0.0 }
 }
 
 #[cfg(test)]

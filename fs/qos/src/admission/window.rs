@@ -9,7 +9,7 @@
 use std::collections::BTreeMap;
 
 use super::demand::Gamma;
-use super::transfer::Transfer;
+use super::transfer::{Transfer, log_transform_of_uniform};
 use super::{Disk, ROUND_S, Stream, Terms};
 
 /// The lattice runs over these powers of two of θ × budget.
@@ -218,9 +218,4 @@ impl<'a> Window<'a> {
         }
         exponents
     }
-}
-
-/// `ln E[exp(x)]` for `x` uniform between zero and `width`.
-fn log_transform_of_uniform(width: f64) -> f64 {
-    if width > 0.0 { width + (-(-width).exp_m1() / width).ln() } else { 0.0 }
 }
