@@ -7,6 +7,7 @@ pub mod buffer;
 pub mod calibration;
 pub mod check;
 mod checksum;
+pub mod containment;
 pub mod device;
 pub mod error;
 pub mod extent;

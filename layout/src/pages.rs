@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::{fmt, io};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use redb::{BackendError, StorageBackend};
 
 use crate::allocator::MetadataUse;
@@ -24,8 +24,8 @@ const MAX_HEALING_PAGES: usize = 4096;
 /// Chooses blocks for this many pages: one list for each mirror.
 pub type Allocate<'a> = dyn FnMut(MetadataUse, u64) -> Result<Vec<Vec<Address>>> + 'a;
 
-#[derive(Clone)]
-pub(crate) struct Pages(Arc<Shared>);
+/// With the number of its opening. Only the latest opening may use the file.
+pub(crate) struct Pages(Arc<Shared>, u64);
 
 struct Shared {
     reader: PageReader,
@@ -35,6 +35,7 @@ struct Shared {
 }
 
 struct File {
+    openings: u64,
     len_bytes: u64,
     table: PageTable,
     unwritten: BTreeMap<usize, Slice>,
@@ -84,8 +85,26 @@ impl Pages {
     pub(crate) fn open(volume: Arc<dyn Volume>, root: Root) -> Result<Self> {
         let reader = PageReader::new(volume);
         let table = PageTable::load(root, |pointer| reader.read(pointer, false).page)?;
-        let file = File { len_bytes: root.len_bytes, table, unwritten: BTreeMap::new(), to_rewrite: BTreeMap::new() };
-        Ok(Self(Arc::new(Shared { reader, file: Mutex::new(file), checkpointing: Mutex::default() })))
+        let file = File {
+            openings: 0,
+            len_bytes: root.len_bytes,
+            table,
+            unwritten: BTreeMap::new(),
+            to_rewrite: BTreeMap::new(),
+        };
+        Ok(Self(Arc::new(Shared { reader, file: Mutex::new(file), checkpointing: Mutex::default() }), 0))
+    }
+
+    /// For a new database. An earlier one, which a slow reader may still have, can then do no harm even as it closes.
+    pub(crate) fn take_over(&self) -> Self {
+        let mut file = self.0.file.lock();
+        file.openings += 1;
+        Self(self.0.clone(), file.openings)
+    }
+
+    fn own_file(&self) -> io::Result<MutexGuard<'_, File>> {
+        let file = self.0.file.lock();
+        if file.openings == self.1 { Ok(file) } else { Err(io::Error::other("the database has been opened anew")) }
     }
 
     pub(crate) fn blocks(&self) -> Vec<Address> {
@@ -160,7 +179,7 @@ impl Pages {
     }
 
     fn page(&self, index: usize) -> io::Result<Slice> {
-        let file = self.0.file.lock();
+        let file = self.own_file()?;
         if let Some(page) = file.unwritten.get(&index) {
             return Ok(page.clone());
         }
@@ -210,7 +229,7 @@ impl StorageBackend for Pages {
         if len_bytes > MAX_METADATA_BYTES || !len_bytes.is_multiple_of(BLOCK) {
             return Err(io::Error::other(StoreError::Full).into());
         }
-        let mut file = self.0.file.lock();
+        let mut file = self.own_file()?;
         file.len_bytes = len_bytes;
         file.table.resize(len_bytes);
         file.unwritten.split_off(&((len_bytes / BLOCK) as usize));
@@ -229,7 +248,7 @@ impl StorageBackend for Pages {
                 page.copy_from_slice(&self.page(index)?);
             }
             page[at..at + range.len()].copy_from_slice(&data[range]);
-            self.0.file.lock().unwritten.insert(index, page.into());
+            self.own_file()?.unwritten.insert(index, page.into());
         }
         Ok(())
     }

@@ -15,6 +15,7 @@ use crate::allocator::Allocator;
 use crate::assembly::{Assembly, Label};
 use crate::batch::Batch;
 use crate::buffer::Slice;
+use crate::containment::{Contained, contain};
 use crate::error::{Result, StoreError};
 use crate::item::{Item, Key, Kind};
 use crate::page_table::Root;
@@ -29,7 +30,7 @@ const ITEMS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("items");
 
 pub struct Store {
     /// After any failed read the database refuses all work, and is opened again.
-    database: RwLock<Option<Arc<Database>>>,
+    database: RwLock<Option<Arc<Contained<Database>>>>,
     cache_bytes: u64,
     pages: Pages,
     volume: Arc<dyn Volume>,
@@ -69,12 +70,14 @@ impl Store {
     }
 
     /// No commit may be under way.
-    fn reopen(&self) -> Result<Arc<Database>> {
+    fn reopen(&self) -> Result<Arc<Contained<Database>>> {
         let mut database = self.database.write();
+        let backend = self.pages.take_over();
         *database = None;
-        let opened =
-            Database::builder().set_cache_size(self.cache_bytes as usize).create_with_backend(self.pages.clone())?;
-        Ok(database.insert(Arc::new(opened)).clone())
+        let opened = contain(|| {
+            Ok(Database::builder().set_cache_size(self.cache_bytes as usize).create_with_backend(backend)?)
+        })?;
+        Ok(database.insert(Arc::new(Contained::new(opened))).clone())
     }
 
     /// Visits the committed items in a range, in key order. May wait for a disk.
@@ -96,18 +99,20 @@ impl Store {
         mut visit: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
     ) -> Result<()> {
         let Range { start: Key(mut next), end: Key(end) } = keys;
-        let mut attempt = |database: Option<Arc<Database>>| {
-            let database = database.ok_or(StoreError::Malformed("database header"))?;
-            let table = database.begin_read()?.open_table(ITEMS)?;
-            for entry in table.range(&next.clone()[..]..&end[..])? {
-                let (key, value) = entry?;
-                if visit(key.value(), value.value()).is_break() {
-                    break;
+        let mut attempt = |database: Option<Arc<Contained<Database>>>| {
+            contain(|| {
+                let database = database.ok_or(StoreError::Malformed("database header"))?;
+                let table = database.begin_read()?.open_table(ITEMS)?;
+                for entry in table.range(&next.clone()[..]..&end[..])? {
+                    let (key, value) = entry?;
+                    if visit(key.value(), value.value()).is_break() {
+                        break;
+                    }
+                    next.clear();
+                    next.extend(key.value().iter().chain(&[0]));
                 }
-                next.clear();
-                next.extend(key.value().iter().chain(&[0]));
-            }
-            Ok(())
+                Ok(())
+            })
         };
         let database = self.database.read().clone();
         attempt(database.clone()).or_else(|_: StoreError| {
@@ -154,8 +159,8 @@ impl Store {
     pub fn commit(&self, batch: Batch, allocate: &mut Allocate<'_>) -> Result<Released> {
         let mut superblocks = self.superblocks.lock();
         let database = self.database.read().clone().ok_or(StoreError::Malformed("database header"));
-        match database.and_then(|database| apply(&database, &batch)) {
-            Err(StoreError::Database(_)) => apply(&*self.reopen()?, &batch),
+        match database.and_then(|database| contain(|| apply(&database, &batch))) {
+            Err(StoreError::Database(_)) => self.reopen().and_then(|database| contain(|| apply(&database, &batch))),
             outcome => outcome,
         }?;
         let checkpoint = self.pages.checkpoint(allocate)?;

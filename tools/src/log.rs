@@ -32,6 +32,9 @@ pub fn start(to_syslog: bool) {
         subscriber.with_writer(io::stderr).init()
     }
     std::panic::set_hook(Box::new(|panic| {
+        if tactfs_layout::containment::is_panic_contained() {
+            return tracing::error!("{panic}");
+        }
         tracing::error!("{panic}; the disks keep the last commit, so unmount and mount again");
         std::process::abort();
     }));

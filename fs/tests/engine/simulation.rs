@@ -34,8 +34,10 @@ fn run_in_child(seed: u64) -> String {
 fn run_here<T: Debug + Send + 'static>(seed: u64, body: fn(u64) -> T) -> ! {
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |cause| {
-        report(cause);
-        exit(1);
+        if !tactfs_layout::containment::is_panic_contained() {
+            report(cause);
+            exit(1);
+        }
     }));
     // The engine starts a thread for each core, and a seed must replay on any machine.
     let mut one_core = rustix::thread::CpuSet::new();

@@ -1,0 +1,48 @@
+//! Turns the database's panics into errors.
+//!
+//! It trusts its pages. Ours have checksums, but one that was damaged in memory before it got its checksum passes them.
+
+use std::cell::Cell;
+use std::ops::Deref;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crate::error::{Result, StoreError};
+
+thread_local! {
+    static IS_CONTAINED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// For a panic hook: whether a panic of this thread will become an error.
+pub fn is_panic_contained() -> bool {
+    IS_CONTAINED.get()
+}
+
+pub(crate) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let outer = IS_CONTAINED.replace(true);
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    IS_CONTAINED.set(outer);
+    outcome.unwrap_or_else(|_| Err(StoreError::Database("a page is malformed; run `tactfs fsck`".into())))
+}
+
+/// For a value that looks at pages as it is dropped.
+pub(crate) struct Contained<T>(Option<T>);
+
+impl<T> Contained<T> {
+    pub fn new(value: T) -> Self {
+        Self(Some(value))
+    }
+}
+
+impl<T> Deref for Contained<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.0.as_ref().expect("only dropping takes it")
+    }
+}
+
+impl<T> Drop for Contained<T> {
+    fn drop(&mut self) {
+        _ = contain(|| Ok(self.0.take().map(drop)));
+    }
+}
