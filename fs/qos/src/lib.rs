@@ -2,11 +2,13 @@
 
 pub mod admission;
 pub mod disk_model;
+pub mod fetching;
 pub mod lookahead;
 pub mod playback;
 pub mod policy;
 pub mod read_size;
 pub mod recording;
+pub mod replica;
 pub mod request;
 pub mod response;
 pub mod scheduler;

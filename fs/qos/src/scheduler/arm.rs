@@ -9,7 +9,7 @@ const MEMORY_S: f64 = 4.0;
 const OUTLIER_FACTOR: f64 = 8.0;
 const MIN_SLOWDOWN: f64 = 0.5;
 
-pub(super) struct Arm {
+pub(crate) struct Arm {
     pub model: DiskModel,
     /// Where the last transfer ended.
     pub offset: u64,
@@ -38,6 +38,17 @@ impl Arm {
 
     pub fn cost_s(&self, from: u64, request: &Request) -> f64 {
         self.modelled_s(from, request) * self.slowdown
+    }
+
+    /// The cost of a transfer of `transfer_s` if it waits a whole revolution, on a disk no faster than its model.
+    pub fn worst_s(&self, from: u64, to: u64, transfer_s: f64) -> f64 {
+        let beyond_mean_s = if from == to { 0.0 } else { self.model.rotation_s() / 2.0 };
+        (self.model.position_s(from, to) + beyond_mean_s + transfer_s) * self.slowdown.max(1.0)
+    }
+
+    pub fn worst_cost_s(&self, from: u64, request: &Request) -> f64 {
+        let to = if request.operation == Operation::Flush { from } else { request.offset };
+        self.worst_s(from, to, self.model.transfer_s(to, request.bytes))
     }
 
     /// What it costs to reach a request when the order of the sweep is not yet known.

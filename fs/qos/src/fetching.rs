@@ -1,0 +1,138 @@
+//! The choice of how streams are fetched: how far ahead, and how much at a time.
+//!
+//! Immediate and Delay are from section 4.2 of Pang, Jose and Krishnan, *Resource Scheduling in a High-Performance Multimedia
+//! Server*. Both request each round a fixed number of rounds early. Immediate asks for the first few together and starts at
+//! once; Delay puts off the start, so that every request is early.
+
+use std::fmt;
+use std::ops::Range;
+use std::str::FromStr;
+
+use crate::lookahead::Lookahead;
+use crate::policy::{InvalidChoice, named};
+use crate::read_size::ReadSize;
+
+pub const MAX_AHEAD_ROUNDS: u32 = 8;
+/// Pang et al. found little gain from more.
+const DEFAULT_AHEAD_ROUNDS: u32 = 4;
+pub const MAX_BUFFER_DISCOUNT: f64 = 0.95;
+
+/// Written `adaptive`, `immediate:N`, `delay:N` or `none`.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub enum Ahead {
+    /// As far as memory allows, growing as the reader proves itself.
+    #[default]
+    Adaptive,
+    Immediate(u32),
+    Delay(u32),
+}
+
+impl Ahead {
+    /// For a server that pushes: the fragments to request as a stream's `round`th round begins.
+    pub fn requested_in(self, round: u32) -> Range<u32> {
+        match self {
+            Self::Immediate(ahead) if round == 0 => 0..ahead + 1,
+            Self::Immediate(ahead) => round + ahead..round + ahead + 1,
+            Self::Adaptive | Self::Delay(_) => round..round + 1,
+        }
+    }
+
+    /// How many rounds the start of playback is put off. Fragment `n` is due at the end of round `n` plus this.
+    pub fn delay_rounds(self) -> u32 {
+        if let Self::Delay(rounds) = self { rounds } else { 0 }
+    }
+}
+
+impl FromStr for Ahead {
+    type Err = InvalidChoice;
+
+    fn from_str(text: &str) -> Result<Self, InvalidChoice> {
+        let lower = text.trim().to_ascii_lowercase();
+        let (name, rounds) = match lower.split_once(':') {
+            Some((name, rounds)) => (name, rounds.parse().ok().filter(|&rounds| rounds <= MAX_AHEAD_ROUNDS)),
+            None => (&*lower, Some(DEFAULT_AHEAD_ROUNDS)),
+        };
+        match (&*lower, name, rounds) {
+            ("adaptive", ..) => Ok(Self::Adaptive),
+            ("none", ..) => Ok(Self::Delay(0)),
+            (_, "immediate", Some(rounds)) => Ok(Self::Immediate(rounds)),
+            (_, "delay", Some(rounds)) => Ok(Self::Delay(rounds)),
+            _ => Err(InvalidChoice(format!(
+                "there is no look-ahead {text:?}; use adaptive, none, immediate:N or delay:N, \
+                 with N up to {MAX_AHEAD_ROUNDS} rounds"
+            ))),
+        }
+    }
+}
+
+impl fmt::Display for Ahead {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Adaptive => formatter.pad("adaptive"),
+            Self::Delay(0) => formatter.pad("none"),
+            Self::Immediate(rounds) => formatter.pad(&format!("immediate:{rounds}")),
+            Self::Delay(rounds) => formatter.pad(&format!("delay:{rounds}")),
+        }
+    }
+}
+
+impl FromStr for ReadSize {
+    type Err = InvalidChoice;
+
+    fn from_str(text: &str) -> Result<Self, InvalidChoice> {
+        named("read size", text.trim(), &Self::ALL, Self::name)
+    }
+}
+
+/// How readers that ask for their data, as on a mount, are fetched ahead of.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Fetching {
+    pub ahead: Ahead,
+    /// `Nom` reads one round at a time, as a fixed look-ahead always does. The others all read as much as memory allows,
+    /// since the platter's angle is not known here.
+    pub read_size: ReadSize,
+    /// The part of the memory that admission leaves out, up to [`MAX_BUFFER_DISCOUNT`]. Streams still get all of it.
+    pub buffer_discount: f64,
+}
+
+impl Default for Fetching {
+    fn default() -> Self {
+        Self { ahead: Ahead::Adaptive, read_size: ReadSize::Max, buffer_discount: 0.0 }
+    }
+}
+
+impl Fetching {
+    /// When all streams together play `bytes_per_s`; `None` if `buffer_bytes` are too few for them.
+    fn within(&self, buffer_bytes: u64, bytes_per_s: f64) -> Option<Lookahead> {
+        match (self.ahead, self.read_size) {
+            (Ahead::Adaptive, ReadSize::Nom) => {
+                Lookahead::within(buffer_bytes, bytes_per_s).map(|most| Lookahead::round_by_round(most.low_s))
+            }
+            (Ahead::Adaptive, _) => Lookahead::within(buffer_bytes, bytes_per_s),
+            _ => Some(self.least()).filter(|least| least.fits(buffer_bytes, bytes_per_s)),
+        }
+    }
+
+    fn least(&self) -> Lookahead {
+        match (self.ahead, self.read_size) {
+            (Ahead::Immediate(rounds) | Ahead::Delay(rounds), _) => Lookahead::round_by_round(rounds.into()),
+            (Ahead::Adaptive, ReadSize::Nom) => Lookahead::round_by_round(0.0),
+            (Ahead::Adaptive, _) => Lookahead::LEAST,
+        }
+    }
+
+    /// What streams that have been admitted get.
+    pub fn lookahead(&self, buffer_bytes: u64, bytes_per_s: f64) -> Lookahead {
+        self.within(buffer_bytes, bytes_per_s).unwrap_or_else(|| self.least())
+    }
+
+    /// What admission may count on; `None` if it must refuse for want of memory.
+    pub fn admissible(&self, buffer_bytes: u64, bytes_per_s: f64) -> Option<Lookahead> {
+        self.within(((1.0 - self.buffer_discount) * buffer_bytes as f64) as u64, bytes_per_s)
+    }
+
+    /// How long the read that starts a playback is held back, while the rounds after it are fetched.
+    pub fn hold_s(&self) -> f64 {
+        self.ahead.delay_rounds().into()
+    }
+}

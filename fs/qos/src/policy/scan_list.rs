@@ -1,0 +1,116 @@
+//! The requests of one sweep, and how long it may take.
+
+use crate::request::{Operation, Request, Ticket};
+use crate::scheduler::Arm;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    /// Continuous, and must be served in this round.
+    Due,
+    /// Continuous, but for a later round.
+    Early,
+    Discrete,
+}
+
+#[derive(Clone, Copy)]
+struct Stop {
+    ticket: Ticket,
+    request: Request,
+    role: Role,
+    transfer_s: f64,
+}
+
+/// From now, if every request waits a whole revolution.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Estimate {
+    pub all_s: f64,
+    /// Until the last request that is due has been served.
+    pub due_s: f64,
+}
+
+#[derive(Default)]
+pub(super) struct ScanList {
+    /// By offset.
+    stops: Vec<Stop>,
+    /// `None` while the list is first being filled.
+    ascending: Option<bool>,
+}
+
+/// A flush is served wherever the arm is.
+fn place(request: &Request, arm: &Arm) -> u64 {
+    if request.operation == Operation::Flush { arm.offset } else { request.offset }
+}
+
+impl ScanList {
+    pub fn len(&self) -> usize {
+        self.stops.len()
+    }
+
+    pub fn count(&self, role: Role) -> usize {
+        self.stops.iter().filter(|stop| stop.role == role).count()
+    }
+
+    pub fn insert(&mut self, ticket: Ticket, request: Request, role: Role, arm: &Arm) {
+        let request = Request { offset: place(&request, arm), ..request };
+        let index = self.stops.partition_point(|stop| stop.request.offset <= request.offset);
+        let transfer_s = arm.model.transfer_s(request.offset, request.bytes);
+        self.stops.insert(index, Stop { ticket, request, role, transfer_s });
+    }
+
+    pub fn remove(&mut self, ticket: Ticket) {
+        self.stops.retain(|stop| stop.ticket != ticket);
+    }
+
+    pub fn take(&mut self, selects: impl Fn(Role) -> bool) -> Vec<Ticket> {
+        self.stops.extract_if(.., |stop| selects(stop.role)).map(|stop| stop.ticket).collect()
+    }
+
+    pub fn stand_still(&mut self) {
+        self.ascending = None;
+    }
+
+    /// Any request may join a sweep that has not set off.
+    pub fn is_ahead(&self, request: &Request, arm: &Arm) -> bool {
+        let offset = place(request, arm);
+        self.ascending.is_none_or(|ascending| offset == arm.offset || (offset > arm.offset) == ascending)
+    }
+
+    /// A sweep starts from the end that is nearer to the arm.
+    fn ascends(&self, arm: &Arm) -> bool {
+        self.ascending.unwrap_or_else(|| match &self.stops[..] {
+            [] => true,
+            [only] => only.request.offset >= arm.offset,
+            [low, .., high] => low.request.offset.abs_diff(arm.offset) < high.request.offset.abs_diff(arm.offset),
+        })
+    }
+
+    pub fn set_off(&mut self, arm: &Arm) {
+        self.ascending = Some(self.ascends(arm));
+    }
+
+    /// Adjoining requests are read forwards even on the way down, or each would wait for a revolution.
+    fn descent(&self) -> impl Iterator<Item = &Stop> {
+        self.stops.chunk_by(|low, high| low.request.end() == high.request.offset).rev().flatten()
+    }
+
+    pub fn next(&self, arm: &Arm) -> Option<Ticket> {
+        if self.ascends(arm) { self.stops.first() } else { self.descent().next() }.map(|stop| stop.ticket)
+    }
+
+    pub fn estimate(&self, arm: &Arm) -> Estimate {
+        let (mut estimate, mut end) = (Estimate::default(), arm.offset);
+        let add = |stop: &Stop| {
+            estimate.all_s += arm.worst_s(end, stop.request.offset, stop.transfer_s);
+            if stop.role == Role::Due {
+                estimate.due_s = estimate.all_s;
+            }
+            end = stop.request.end();
+        };
+        if self.ascends(arm) {
+            self.stops.iter().for_each(add)
+        } else {
+            self.descent().for_each(add)
+        }
+        estimate
+    }
+}
