@@ -43,6 +43,10 @@ pub enum Request {
         calibration: Calibration,
         replacing: Option<usize>,
     },
+    AddMetadataDisk {
+        path: OsString,
+        calibration: Calibration,
+    },
     RemoveDisk {
         number: usize,
     },
@@ -76,6 +80,12 @@ async fn send(stream: &mut tokio::net::UnixStream, answer: Result<impl Serialize
     stream.write_all(&line).await
 }
 
+fn open_disk(path: OsString) -> Result<NamedDevice, Error> {
+    let device =
+        FileDevice::open(path.as_ref(), Access::ReadWrite).map_err(|error| Error::Declined(error.to_string()))?;
+    Ok(NamedDevice { path: path.into(), device: Arc::new(device) })
+}
+
 pub(crate) async fn answer(
     engine: Engine,
     mut stream: tokio::net::UnixStream,
@@ -98,11 +108,11 @@ pub(crate) async fn answer(
         Ok(Request::Sync) => send(&mut stream, engine.sync().await).await,
         Ok(Request::Scrub) => send(&mut stream, engine.start_scrub()).await,
         Ok(Request::AddDisk { path, calibration, replacing }) => {
-            let add = move || {
-                let device = FileDevice::open(path.as_ref(), Access::ReadWrite)
-                    .map_err(|error| Error::Declined(error.to_string()))?;
-                engine.add_disk(NamedDevice { path: path.into(), device: Arc::new(device) }, calibration, replacing)
-            };
+            let add = move || engine.add_disk(open_disk(path)?, calibration, replacing);
+            send(&mut stream, spawn_blocking(add).await?).await
+        }
+        Ok(Request::AddMetadataDisk { path, calibration }) => {
+            let add = move || engine.add_metadata_disk(open_disk(path)?, calibration);
             send(&mut stream, spawn_blocking(add).await?).await
         }
         Ok(Request::RemoveDisk { number }) => {

@@ -2,11 +2,11 @@
 
 use crossbeam::sync::WaitGroup;
 use tactfs_layout::assembly::NamedDevice;
-use tactfs_layout::buffer::Buffer;
+use tactfs_layout::buffer::{Buffer, Slice};
 use tactfs_layout::calibration::Calibration;
 use tactfs_layout::error::StoreError;
 use tactfs_layout::store::Superblocks;
-use tactfs_layout::superblock::{MAX_DISKS, MIN_DISK_BYTES, Member, Standing};
+use tactfs_layout::superblock::{MAX_DISKS, MAX_MIRRORS, MIN_DISK_BYTES, Member, Pool, Standing, Superblock};
 use tactfs_layout::units::{Address, BLOCK, DiskId, MIB};
 use tactfs_layout::volume::Volume;
 use tactfs_qos::request::Class;
@@ -18,6 +18,25 @@ use crate::state::State;
 
 fn refusal<T>(reason: String) -> Result<T> {
     Err(Error::Declined(reason))
+}
+
+/// Durably writes `contents` wherever a disk of this size has a superblock.
+fn fill_slots(worker: &Disk, disk: DiskId, blocks: u64, contents: Slice) {
+    let all = WaitGroup::new();
+    for block in Member::slots(blocks) {
+        let one = all.clone();
+        worker.write(Address { disk, block }, vec![contents.clone()], Class::Interactive, true, move |_| drop(one));
+    }
+    all.wait();
+}
+
+/// What a new disk is for.
+#[derive(Clone, Copy)]
+enum Joining {
+    Data,
+    Metadata,
+    /// Takes the place and the role of the disk with this number.
+    Replacing(usize),
 }
 
 impl State {
@@ -32,7 +51,8 @@ impl State {
         failed.iter().for_each(|&disk| self.allocator.take_offline(disk));
         self.offline.extend(failed);
         if self.allocator.mirrors().is_empty() {
-            self.halt(&"every disk has failed");
+            let is_sole = self.pool.sole_metadata_disk().is_some();
+            self.halt(&if is_sole { "the only disk with the metadata has failed" } else { "every disk has failed" });
         }
         self.start_survey(false, false);
     }
@@ -48,7 +68,22 @@ impl State {
         found.map_or_else(|| refusal(format!("the pool has no disk {number}; `tactfs status` lists them")), Ok)
     }
 
-    /// Checks that the other disks, with `new_blocks` more, can take over from one.
+    /// Gives the members of `changed` their roles, and checks that those that take the metadata on have room for it.
+    fn check_metadata_fits(&self, changed: &mut Pool) -> Result<()> {
+        changed.assign_mirrors();
+        let Some(disk) = self.allocator.too_full_for_metadata(changed) else { return Ok(()) };
+        let needed = (self.allocator.metadata_blocks() * BLOCK).div_ceil(MIB);
+        refusal(if changed.members[disk.index()].holds_data {
+            let number = self.pool.number_of(disk);
+            format!(
+                "disk {number} has no room for the {needed} MiB of metadata; delete files, or replace the disk instead"
+            )
+        } else {
+            format!("the new disk is too small for {needed} MiB of metadata and a reserve; give a larger one")
+        })
+    }
+
+    /// Checks that the other disks, with `new_blocks` more, can take over the data of one.
     fn check_dispensable(&self, disk: DiskId, new_blocks: u64) -> Result<()> {
         let others = self.pool.disks().filter(|(other, member)| {
             *other != disk && member.standing == Standing::Active && member.holds_data && !self.offline.contains(other)
@@ -92,43 +127,72 @@ impl Engine {
 
     /// Adds a blank disk, in the place of the one with the number `replacing` if that is given.
     pub fn add_disk(&self, named: NamedDevice, calibration: Calibration, replacing: Option<usize>) -> Result<()> {
+        self.take_in(named, calibration, replacing.map_or(Joining::Data, Joining::Replacing))
+    }
+
+    /// Adds a blank disk that takes over one copy of the metadata, and holds no data.
+    pub fn add_metadata_disk(&self, named: NamedDevice, calibration: Calibration) -> Result<()> {
+        self.take_in(named, calibration, Joining::Metadata)
+    }
+
+    fn take_in(&self, named: NamedDevice, calibration: Calibration, joining: Joining) -> Result<()> {
         let blocks = named.device.size_bytes() / BLOCK;
         if blocks < MIN_DISK_BYTES / BLOCK || !calibration.is_sound() {
             return refusal(format!("{:?} is too small, or has not been measured", named.path));
         }
         self.change_members(|Superblocks { pool, labels }| {
-            let state = self.lock();
-            let old = replacing.map(|number| state.disk_numbered(number)).transpose()?;
-            old.map_or(Ok(()), |old| state.check_dispensable(old, blocks - blocks / 32))?;
-            let worker = Disk::start(Some(named), blocks, &calibration, state.clock).map_err(StoreError::from)?;
-            let Some(new) = pool.add(blocks) else {
-                worker.stop();
+            let (state, mut changed) = (self.lock(), pool.clone());
+            let old = if let Joining::Replacing(number) = joining { Some(state.disk_numbered(number)?) } else { None };
+            let holds_data = old.map_or(matches!(joining, Joining::Data), |old| pool.members[old.index()].holds_data);
+            let Some(new) = changed.add(blocks) else {
                 return refusal(format!("a pool has at most {MAX_DISKS} disks; remove one first"));
             };
-            state.disks.insert(new, worker);
-            labels.resize(pool.members.len(), calibration.clone().into());
-            labels[new.index()] = calibration.into();
-            // So that the next mount takes up the work, if the request for a survey is lost in a crash.
-            (pool.members[new.index()].behind, pool.members[new.index()].lineage) = (true, pool.lineage);
-            if let Some(Ok([old, new])) = old.map(|old| pool.members.get_disjoint_mut([old.index(), new.index()])) {
+            let member = &mut changed.members[new.index()];
+            // Behind, so that the next mount takes up the work if the request for a survey is lost in a crash.
+            (member.holds_data, member.behind, member.lineage) = (holds_data, true, pool.lineage);
+            if let Some(Ok([old, new])) = old.map(|old| changed.members.get_disjoint_mut([old.index(), new.index()])) {
                 std::mem::swap(&mut old.position, &mut new.position);
                 old.standing = Standing::Draining;
             }
+            if holds_data {
+                old.map_or(Ok(()), |old| state.check_dispensable(old, blocks - blocks / 32))?;
+            } else if changed.metadata_disks() > MAX_MIRRORS {
+                return refusal(format!("a pool has at most {MAX_MIRRORS} metadata disks; replace one instead"));
+            } else {
+                state.check_metadata_fits(&mut changed)?;
+            }
+            let worker = Disk::start(Some(named), blocks, &calibration, state.clock).map_err(StoreError::from)?;
+            drop(state);
+            // A crash must not leave the others knowing of a disk that does not know itself. With generation 0, this
+            // superblock never speaks for the pool.
+            let mut first = Superblock { pool: changed.clone(), disk: new, calibration: calibration.clone() };
+            first.pool.generation = 0;
+            fill_slots(&worker, new, blocks, first.encode().into());
+            if !worker.is_online() {
+                worker.stop();
+                return refusal("the new disk cannot be written; check it and its cable".into());
+            }
+            self.lock().disks.insert(new, worker);
+            *pool = changed;
+            labels.resize(pool.members.len(), calibration.clone().into());
+            labels[new.index()] = calibration.into();
             Ok(())
         })?;
-        self.lock().start_survey(false, replacing.is_none());
+        self.lock().start_survey(false, matches!(joining, Joining::Data));
         pollster::block_on(self.commit())
     }
 
     pub fn remove_disk(&self, number: usize) -> Result<()> {
-        self.change_members(|Superblocks { pool, .. }| {
-            let state = self.lock();
+        let held_data = self.change_members(|Superblocks { pool, .. }| {
+            let (state, mut changed) = (self.lock(), pool.clone());
             let disk = state.disk_numbered(number)?;
-            state.check_dispensable(disk, 0)?;
-            pool.members[disk.index()].standing = Standing::Draining;
-            Ok(())
+            changed.members[disk.index()].standing = Standing::Draining;
+            let held_data = pool.members[disk.index()].holds_data;
+            if held_data { state.check_dispensable(disk, 0) } else { state.check_metadata_fits(&mut changed) }?;
+            *pool = changed;
+            Ok(held_data)
         })?;
-        self.lock().start_survey(false, true);
+        self.lock().start_survey(false, held_data);
         pollster::block_on(self.commit())
     }
 
@@ -155,12 +219,7 @@ impl Engine {
         });
         if retired.is_ok() {
             // With its superblocks it could be mounted alone, and would pass for the pool as it once was.
-            let erased = WaitGroup::new();
-            for block in Member::slots(blocks) {
-                let (zeros, one) = (vec![Buffer::copy_of(&[0]).into()], erased.clone());
-                worker.write(Address { disk, block }, zeros, Class::Interactive, true, move |_| drop(one));
-            }
-            erased.wait();
+            fill_slots(&worker, disk, blocks, Buffer::copy_of(&[0]).into());
             worker.stop();
         }
         self.lock().upkeep.is_retiring = false;

@@ -1,20 +1,23 @@
 //! A mount's life: attaching an engine to a directory, serving it, and closing it.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::engine::Engine;
 use crate::fuse::Adapter;
+use crate::mount_table::MountEntry;
 use crate::{control, mount_table};
 
+/// What the source in the mount table starts with, before the pool's UUID or label.
+pub const SOURCE_PREFIX: &str = "tactfs:";
 /// As much as one request can carry.
 const KERNEL_READ_AHEAD_KIB: &str = "1024";
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -24,13 +27,15 @@ pub struct MountOptions {
     pub allow_other: bool,
     /// What the mount table shows as the source, instead of the pool's UUID.
     pub name: Option<String>,
+    /// Makes the type in the mount table `fuse` instead of `fuse.tactfs`.
+    pub no_subtype: bool,
     /// What the kernel is told, such as `ro` or `noexec`.
     pub flags: Vec<MountOption>,
 }
 
 pub struct Mount {
     engine: Engine,
-    directory: PathBuf,
+    entry: MountEntry,
     listener: std::os::unix::net::UnixListener,
     ended: oneshot::Receiver<io::Result<()>>,
 }
@@ -44,12 +49,10 @@ impl Mount {
     fn attach(engine: Engine, directory: &Path, options: &MountOptions) -> io::Result<Self> {
         let directory = directory.canonicalize()?;
         let mut config = Config::default();
-        config.mount_options = vec![
-            MountOption::FSName(options.name.clone().unwrap_or_else(|| format!("tactfs:{}", engine.0.pool_uuid))),
-            // fuser passes `Subtype` on only to fusermount, and so loses it for root.
-            MountOption::CUSTOM("subtype=tactfs".into()),
-            MountOption::DefaultPermissions,
-        ];
+        let name = options.name.clone().unwrap_or_else(|| format!("{SOURCE_PREFIX}{}", engine.lock().pool.uuid));
+        config.mount_options = vec![MountOption::FSName(name), MountOption::DefaultPermissions];
+        // fuser passes `Subtype` on only to fusermount, and so loses it for root.
+        config.mount_options.extend((!options.no_subtype).then(|| MountOption::CUSTOM("subtype=tactfs".into())));
         config.mount_options.extend(options.flags.iter().cloned());
         config.acl = if options.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.n_threads = Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
@@ -61,13 +64,13 @@ impl Mount {
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".into()).spawn(move || drop(end.send(session.run())))?;
 
-        let listener = mount_table::containing(&directory).and_then(|(entry, _)| {
+        let listening = mount_table::containing(&directory).and_then(|(entry, _)| {
             // Only root may; the default of 128 KiB works too.
             _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", entry.device), KERNEL_READ_AHEAD_KIB);
-            control::listen(&entry)
+            Ok((control::listen(&entry)?, entry))
         });
-        let listener = listener.inspect_err(|_| drop(unmount(&directory, true)))?;
-        Ok(Self { engine, directory, listener, ended })
+        let (listener, entry) = listening.inspect_err(|_| drop(unmount(&directory, true)))?;
+        Ok(Self { engine, entry, listener, ended })
     }
 
     /// Answers commands until the pool is unmounted or `stop` completes, and then closes it. Needs a tokio runtime.
@@ -77,8 +80,10 @@ impl Mount {
         let (mut clients, mut stop) = (JoinSet::new(), std::pin::pin!(stop));
         let served = loop {
             tokio::select! {
+                // Once the mount has ended, its device number may be another's.
+                biased;
                 ended = &mut self.ended => break ended.unwrap_or(Ok(())),
-                () = &mut stop => break unmount(&self.directory, true),
+                () = &mut stop => break detach_everywhere(&self.entry),
                 Some(_) = clients.join_next() => {}
                 accepted = listener.accept() => match accepted {
                     Ok((stream, _)) => drop(clients.spawn(control::answer(self.engine.clone(), stream, ending.subscribe()))),
@@ -93,6 +98,34 @@ impl Mount {
         _ = tokio::time::timeout(FAREWELL, clients.join_all()).await;
         closed.map_err(io::Error::other).and(served)
     }
+}
+
+/// The mount may have been moved, bound elsewhere or detached meanwhile, and its directory may now show another.
+fn detach_everywhere(mount: &MountEntry) -> io::Result<()> {
+    let mut outcome = Ok(());
+    for place in mount_table::all()?.iter().rev().filter(|other| other.device == mount.device) {
+        if mount_table::at(&place.directory)?.is_some_and(|top| top.device == mount.device) {
+            outcome = outcome.and(unmount(&place.directory, true));
+        }
+    }
+    outcome
+}
+
+/// Tells the kernel other flags for a mount. The engine does not learn of it.
+pub fn remount(directory: &Path, options: &MountOptions) -> io::Result<()> {
+    let mut flags = MountFlags::NODEV | MountFlags::NOSUID;
+    for flag in &options.flags {
+        match flag {
+            MountOption::Dev => flags.remove(MountFlags::NODEV),
+            MountOption::Suid => flags.remove(MountFlags::NOSUID),
+            MountOption::RO => flags.insert(MountFlags::RDONLY),
+            MountOption::NoExec => flags.insert(MountFlags::NOEXEC),
+            MountOption::NoAtime => flags.insert(MountFlags::NOATIME),
+            MountOption::Sync => flags.insert(MountFlags::SYNCHRONOUS),
+            _ => {}
+        }
+    }
+    Ok(rustix::mount::mount_remount(directory, flags, "")?)
 }
 
 /// With `detach`, the mount goes from the directory at once even if files are open.

@@ -5,6 +5,9 @@ use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
+use crate::control::Client;
+use crate::mount::SOURCE_PREFIX;
+
 #[derive(Clone, Debug)]
 pub struct MountEntry {
     pub directory: PathBuf,
@@ -12,7 +15,10 @@ pub struct MountEntry {
     pub device: String,
     /// The user who mounted it, if it is a FUSE mount.
     pub owner: Option<u32>,
+    pub allows_other: bool,
     pub is_tactfs: bool,
+    /// Whether its type is `fuse` alone, as after `-o nosubtype`.
+    pub is_plain_fuse: bool,
 }
 
 /// The table writes a space, a tab, a newline or a backslash as a backslash and three octal digits.
@@ -31,11 +37,15 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let separator = fields.iter().position(|field| *field == b"-")?;
     let options = String::from_utf8_lossy(fields.get(separator + 3)?).into_owned();
+    let (kind, source) = (*fields.get(separator + 1)?, fields.get(separator + 2)?);
+    let is_plain_fuse = kind == b"fuse";
     Some(MountEntry {
         directory: unescape(fields.get(4)?),
         device: String::from_utf8_lossy(fields.get(2)?).into_owned(),
         owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
-        is_tactfs: *fields.get(separator + 1)? == b"fuse.tactfs",
+        allows_other: options.split(',').any(|option| option == "allow_other"),
+        is_tactfs: kind == b"fuse.tactfs" || (is_plain_fuse && source.starts_with(SOURCE_PREFIX.as_bytes())),
+        is_plain_fuse,
     })
 }
 
@@ -49,18 +59,33 @@ fn resolve(path: &Path) -> io::Result<PathBuf> {
     })
 }
 
-pub fn all() -> io::Result<Vec<MountEntry>> {
+fn read() -> io::Result<Vec<MountEntry>> {
     Ok(std::fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// With `nosubtype` and `fsname=`, only its daemon shows that a mount is ours.
+fn recognise(mut entry: MountEntry) -> MountEntry {
+    entry.is_tactfs = entry.is_tactfs || (entry.is_plain_fuse && matches!(Client::connect(&entry), Ok(Some(_))));
+    entry
+}
+
+pub fn all() -> io::Result<Vec<MountEntry>> {
+    Ok(read()?.into_iter().map(recognise).collect())
+}
+
+/// The topmost mount on a directory that is named as in the table.
+pub(crate) fn at(directory: &Path) -> io::Result<Option<MountEntry>> {
+    Ok(read()?.into_iter().rfind(|entry| entry.directory == directory))
 }
 
 /// The mount that `path` is in, and whether `path` is its root.
 pub fn containing(path: &Path) -> io::Result<(MountEntry, bool)> {
     let path = resolve(path)?;
-    let entries = all()?.into_iter().filter(|entry| path.starts_with(&entry.directory));
+    let entries = read()?.into_iter().filter(|entry| path.starts_with(&entry.directory));
     // Of mounts on one directory the last covers the others, and `max_by_key` gives the last.
     let entry = entries.max_by_key(|entry| entry.directory.as_os_str().len()).ok_or(io::ErrorKind::NotFound)?;
     let is_root = entry.directory == path;
-    Ok((entry, is_root))
+    Ok((recognise(entry), is_root))
 }
 
 #[cfg(test)]

@@ -131,6 +131,7 @@ impl Engine {
     fn tend_metadata(&self, cursor: &mut Cursor, first: usize) -> Result<()> {
         let state = self.lock();
         let (pool, offline, mirrors) = (state.pool.clone(), state.offline.clone(), state.allocator.mirrors().len());
+        let preferred = state.allocator.preferred_mirrors();
         drop(state);
         let is_sound = |disk: &&DiskId| {
             !offline.contains(disk)
@@ -138,8 +139,11 @@ impl Engine {
         };
         let is_leaving =
             |disk: &DiskId| pool.members.get(disk.index()).is_some_and(|member| member.standing != Standing::Active);
-        let misplaced =
-            |disks: &[DiskId]| disks.iter().filter(is_sound).count() < mirrors || disks.iter().any(is_leaving);
+        let misplaced = |disks: &[DiskId]| {
+            disks.iter().filter(is_sound).count() < mirrors
+                || preferred.iter().any(|mirror| !disks.contains(mirror))
+                || disks.iter().any(is_leaving)
+        };
         let tally = self.0.store.tend_pages(first, PAGES_PER_PASS, &misplaced);
         cursor.next_page = tally.next;
         let mut state = self.lock();

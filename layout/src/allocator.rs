@@ -2,15 +2,18 @@
 
 mod disk;
 mod free_runs;
+mod mirrors;
 
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use self::disk::{Disk, MIB_BLOCKS};
-use crate::error::{Result, StoreError};
+use self::disk::Disk;
 use crate::extent::MAX_COPIES;
 use crate::superblock::{Pool, Standing};
 use crate::units::{Address, DiskId, Ino, Run};
+
+/// How much metadata to plan for: one block for this many of the pool.
+pub const BLOCKS_PER_METADATA_BLOCK: u64 = 256;
 
 /// Table pages are kept apart from the database's, so that mounting reads them in a few long runs.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -43,6 +46,7 @@ pub struct Allocator {
     disks: Vec<Disk>,
     /// The disks that take data, in the order of their turns. One that has failed keeps its turn.
     ring: Vec<DiskId>,
+    sole_metadata_disk: Option<DiskId>,
 }
 
 /// How many blocks can be stored in `rooms`, with each of their copies on a different disk, counting every copy.
@@ -54,7 +58,7 @@ fn storable(rooms: impl Iterator<Item = u64>, copies: u64) -> u64 {
 impl Allocator {
     /// For a pool with nothing in it.
     pub fn new(pool: &Pool) -> Self {
-        let mut allocator = Self { disks: Vec::new(), ring: Vec::new() };
+        let mut allocator = Self { disks: Vec::new(), ring: Vec::new(), sole_metadata_disk: None };
         allocator.update(pool);
         allocator
     }
@@ -70,6 +74,7 @@ impl Allocator {
         }
         let ring = pool.disks().filter(|(_, member)| member.holds_data && member.standing == Standing::Active);
         self.ring = ring.map(|(disk, _)| disk).collect();
+        self.sole_metadata_disk = pool.sole_metadata_disk();
     }
 
     pub fn take_offline(&mut self, disk: DiskId) {
@@ -128,33 +133,6 @@ impl Allocator {
         self.disks[disk.index()].occupied()
     }
 
-    /// The size of one copy of the metadata.
-    pub fn metadata_blocks(&self) -> u64 {
-        self.disks.iter().map(|disk| disk.metadata_blocks).max().unwrap_or(0)
-    }
-
-    /// The disks that metadata goes to now: its own two, with others standing in for those that have failed. Only if no
-    /// other works does it go to one that is being removed.
-    pub fn mirrors(&self) -> Vec<DiskId> {
-        let disks = (0..).map(DiskId).zip(&self.disks);
-        let mut disks: Vec<_> =
-            disks.filter(|(_, disk)| disk.online && disk.member.standing != Standing::Retired).collect();
-        disks.sort_by_key(|(_, disk)| (!disk.is_writable(), !disk.member.holds_metadata, Reverse(disk.member.blocks)));
-        let count = disks.iter().filter(|(_, disk)| disk.is_writable()).count().clamp(1, 2);
-        disks.into_iter().take(count).map(|(id, _)| id).collect()
-    }
-
-    /// The free blocks of the fullest mirror.
-    pub fn room_for_metadata(&self) -> u64 {
-        self.mirrors().iter().map(|disk| self.disks[disk.index()].free_blocks).min().unwrap_or(0)
-    }
-
-    /// Whether metadata has eaten so far into the reserve that only deleting is safe.
-    pub fn is_metadata_short(&self) -> bool {
-        let mut mirrors = self.mirrors().into_iter().map(|disk| &self.disks[disk.index()]);
-        mirrors.any(|disk| disk.free_blocks < disk.working_reserve() * 3 / 4)
-    }
-
     /// Takes runs of one length, up to the blocks wanted, on different disks: one for each copy, or as many as possible.
     ///
     /// `after` says where the file's previous data ends, for a copy and a disk.
@@ -202,22 +180,6 @@ impl Allocator {
             chosen = vec![if self.room_on(chosen[0]) > 0 { chosen[0] } else { *second }, *roomiest];
         }
         chosen
-    }
-
-    /// Takes `pages` blocks on each mirror.
-    pub fn allocate_metadata(&mut self, purpose: MetadataUse, pages: u64) -> Result<Vec<Vec<Address>>> {
-        let mut mirrors = Vec::new();
-        for id in self.mirrors() {
-            let (disk, mut blocks) = (&mut self.disks[id.index()], Vec::new());
-            while (blocks.len() as u64) < pages {
-                let wanted = (pages - blocks.len() as u64).min(MIB_BLOCKS);
-                let taken = disk.allocate(Tenant::Metadata(purpose), wanted, None).ok_or(StoreError::Full)?;
-                blocks.extend(taken.map(|block| Address { disk: id, block }));
-            }
-            disk.metadata_blocks += pages;
-            mirrors.push(blocks);
-        }
-        if mirrors.is_empty() { Err(StoreError::NoMirror) } else { Ok(mirrors) }
     }
 
     pub fn release_data(&mut self, run: Run) {

@@ -105,9 +105,13 @@ pub enum AssemblyError {
     #[error("{path:?} and {other:?} are both disk {disk} of the pool; name only one of them")]
     Twice { path: PathBuf, other: PathBuf, disk: usize },
     #[error(
-        "disk {disk} of the pool is missing (UUID {uuid}, {bytes} bytes); name all {count} disks, or if it is lost, mount with -o degraded"
+        "disk {disk} of the pool is missing (UUID {uuid}, {bytes} bytes); connect and name all {count} disks, or if it is lost, mount with -o degraded"
     )]
     Missing { disk: usize, uuid: Uuid, bytes: u64, count: usize },
+    #[error(
+        "disk {disk} of the pool is missing (UUID {uuid}, {bytes} bytes), and has the only copy of the metadata; nothing can be read without it, so connect and name it, or restore from a backup"
+    )]
+    MetadataMissing { disk: usize, uuid: Uuid, bytes: u64 },
     #[error("{0:?} has been removed from the pool; leave it out")]
     Removed(PathBuf),
     #[error("{path:?} has shrunk from {bytes} bytes; restore it to its full size")]
@@ -153,6 +157,10 @@ pub fn assemble(devices: Vec<NamedDevice>, absence: Absence) -> Result<Assembly,
     found.iter().try_for_each(|disk| assembly.take_in(disk, newest, absence))?;
 
     let pool = &assembly.pool;
+    if let Some(sole) = pool.sole_metadata_disk().filter(|sole| assembly.devices[sole.index()].is_none()) {
+        let Member { uuid, blocks, .. } = pool.members[sole.index()];
+        return Err(AssemblyError::MetadataMissing { disk: pool.number_of(sole), uuid, bytes: blocks * BLOCK });
+    }
     let missing = pool.disks().enumerate().find(|(_, (disk, _))| assembly.devices[disk.index()].is_none());
     match missing {
         Some((disk, (_, member))) if absence == Absence::Refuse => Err(AssemblyError::Missing {
@@ -198,6 +206,11 @@ impl Assembly {
         self.labels[index] = Label { calibration: own.calibration.clone(), in_second_pair: found.in_second_pair };
         Ok(())
     }
+}
+
+/// What one disk says of itself and of its pool.
+pub fn identify(named: &NamedDevice) -> Result<Superblock, AssemblyError> {
+    newest_superblock(named).map(|found| found.superblock)
 }
 
 fn newest_superblock(named: &NamedDevice) -> Result<Found, AssemblyError> {

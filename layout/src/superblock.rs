@@ -21,11 +21,15 @@ pub const MAGIC: [u8; 8] = *b"TACTFS\0\x01";
 pub const FORMAT_VERSION: u32 = 1;
 pub const MAX_DISKS: usize = 64;
 pub const MIN_DISK_BYTES: u64 = 64 * MIB;
+pub const MAX_LABEL_BYTES: usize = 64;
+/// The most copies that the metadata has, and so the most metadata disks that can be of use.
+pub const MAX_MIRRORS: usize = 2;
 /// The major version of redb whose file format the metadata has.
 const DATABASE_VERSION: u16 = 5;
 const AREA_BLOCKS: u64 = MIB / BLOCK;
 const ROLE_DATA: u8 = 1;
 const ROLE_METADATA: u8 = 2;
+
 /// A member's place in the pool.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Standing {
@@ -43,8 +47,9 @@ pub struct Member {
     pub standing: Standing,
     /// Orders the disks, for users and for taking turns. A replacement takes over its predecessor's.
     pub position: u32,
+    /// False for a metadata disk.
     pub holds_data: bool,
-    /// Whether it is one of the two disks that metadata goes to while they work.
+    /// Whether it is one of the disks that metadata goes to while they work.
     pub holds_metadata: bool,
     /// The pool has been written without it, so some data may lack a copy.
     pub behind: bool,
@@ -100,6 +105,8 @@ impl Member {
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Pool {
     pub uuid: Uuid,
+    /// Empty if it has none.
+    pub label: String,
     pub generation: u64,
     /// Drawn anew by every writable mount, so that parts of a pool that were written apart can be recognised.
     pub lineage: u64,
@@ -111,7 +118,8 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(members: Vec<Member>, copies: u8) -> Self {
-        let mut pool = Self { uuid: Uuid::new_v4(), generation: 0, lineage: 0, copies, members, root: Root::default() };
+        let (label, root) = Default::default();
+        let mut pool = Self { uuid: Uuid::new_v4(), label, generation: 0, lineage: 0, copies, members, root };
         pool.assign_mirrors();
         pool
     }
@@ -138,12 +146,27 @@ impl Pool {
         Some(DiskId(index as u16))
     }
 
-    /// Sees to it that two active disks, or the only one, hold metadata. The largest fill last, so they are chosen.
+    /// The metadata disk that has the only copy of the metadata, if the pool was made so.
+    pub fn sole_metadata_disk(&self) -> Option<DiskId> {
+        let mut holders = self.disks().filter(|(_, member)| member.holds_metadata);
+        holders.next().filter(|(_, member)| !member.holds_data && holders.next().is_none()).map(|(disk, _)| disk)
+    }
+
+    /// How many metadata disks there are that are not being removed.
+    pub fn metadata_disks(&self) -> usize {
+        self.disks().filter(|(_, member)| !member.holds_data && member.standing == Standing::Active).count()
+    }
+
+    /// Sees to it that two active disks, or the only one, hold metadata: metadata disks first, and then the largest, which
+    /// fill last. A sole metadata disk stays alone until it is removed or another joins; no change makes one.
     pub fn assign_mirrors(&mut self) {
+        let count = if self.sole_metadata_disk().is_some() && self.metadata_disks() == 1 { 1 } else { MAX_MIRRORS };
         let mut members: Vec<&mut Member> = self.members.iter_mut().collect();
-        members.sort_by_key(|member| (member.standing as u8, !member.holds_metadata, std::cmp::Reverse(member.blocks)));
+        members.sort_by_key(|member| {
+            (member.standing as u8, member.holds_data, !member.holds_metadata, std::cmp::Reverse(member.blocks))
+        });
         for (rank, member) in members.into_iter().enumerate() {
-            member.holds_metadata = rank < 2 && member.standing == Standing::Active;
+            member.holds_metadata = rank < count && member.standing == Standing::Active;
         }
     }
 }
@@ -194,7 +217,8 @@ struct Record {
     root: Pointer,
     members_len: U16,
     copies: u8,
-    reserved: [u8; 149],
+    reserved: [u8; 85],
+    label: [u8; MAX_LABEL_BYTES],
     rotation_s: F32,
     overhead_s: F32,
     seek_s: [F32; CURVE_POINTS],
@@ -231,6 +255,7 @@ impl Superblock {
             bytes_per_s: calibration.bytes_per_s.map(F32::new),
             ..Record::new_zeroed()
         };
+        record.label.iter_mut().zip(pool.label.bytes()).for_each(|(slot, byte)| *slot = byte);
         for (slot, member) in record.members.iter_mut().zip(&pool.members) {
             *slot = MemberRecord {
                 uuid: member.uuid.into_bytes(),
@@ -275,9 +300,11 @@ impl Superblock {
                 lineage: member.lineage.get(),
             })
         });
+        let label = record.label.split(|&byte| byte == 0).next().and_then(|label| str::from_utf8(label).ok());
         let superblock = Self {
             pool: Pool {
                 uuid: Uuid::from_bytes(record.pool),
+                label: label.unwrap_or_default().into(),
                 generation: record.generation.get(),
                 lineage: record.lineage.get(),
                 copies: record.copies,
@@ -317,7 +344,8 @@ pub(crate) mod tests {
 
     #[test]
     fn any_flipped_bit_is_noticed_and_a_later_version_is_refused() {
-        let superblock = Superblock { pool: pool(3), disk: DiskId(2), calibration: Calibration::flat(1e-4, 1e8) };
+        let pool = Pool { label: "é".repeat(MAX_LABEL_BYTES / 2), ..pool(3) };
+        let superblock = Superblock { pool, disk: DiskId(2), calibration: Calibration::flat(1e-4, 1e8) };
         let mut block = superblock.encode();
         assert_eq!(Superblock::decode(&block), Ok(superblock));
         for at in 0..block.len() {

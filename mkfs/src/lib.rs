@@ -1,11 +1,11 @@
 //! Probes, calibrates and formats disks.
 
 mod calibrate;
+mod format;
 mod probe;
+mod vet;
 
 pub use calibrate::calibrate;
-pub use probe::{UNKNOWN_CONTENTS, probe, wipe};
-mod format;
-mod vet;
-pub use format::format;
+pub use format::{Design, format, format_as};
+pub use probe::{foreign_contents, is_raid_member, probe, wipe};
 pub use vet::{Refusal, vet};

@@ -4,6 +4,7 @@ use std::io::{self, IoSlice};
 
 use memmap2::MmapMut;
 use tactfs_layout::device::Device;
+use tactfs_layout::superblock::MAGIC;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -38,7 +39,7 @@ const SWAP_HEADERS: Place = At(&[4086, 8182, 16374, 32758, 65526]);
 
 /// The first match wins, so containers come before what they may contain, and short or shared signatures last.
 const SIGNATURES: &[(&str, Place, &[u8])] = &[
-    ("a tactfs member", At(&[0]), b"TACTFS\0\x01"),
+    ("a tactfs member", At(&[0]), &MAGIC),
     ("an md RAID member", At(&[0, 4 * KIB]), MD_MAGIC),
     ("an md RAID member", BeforeEnd { unit: 4 * KIB, back: 8 * KIB }, MD_MAGIC),
     ("an md RAID member", BeforeEnd { unit: 64 * KIB, back: 64 * KIB }, MD_MAGIC),
@@ -89,7 +90,13 @@ impl Place {
 }
 
 /// What [`probe`] calls contents that have no signature it knows.
-pub const UNKNOWN_CONTENTS: &str = "other data";
+const UNKNOWN_CONTENTS: &str = "other data";
+
+/// Names what has been put on `device` over any tactfs member, whose superblocks further in outlive another mkfs.
+pub fn foreign_contents(device: &dyn Device) -> Option<&'static str> {
+    read(device, 0, BLOCK_BYTES).ok().filter(|first| !first.starts_with(&MAGIC))?;
+    probe(device).ok()?.filter(|&contents| contents != UNKNOWN_CONTENTS)
+}
 
 /// Names what `device` holds, in words that follow "holds", or gives `None` if it looks blank.
 pub fn probe(device: &dyn Device) -> io::Result<Option<&'static str>> {
@@ -118,6 +125,17 @@ pub fn probe(device: &dyn Device) -> io::Result<Option<&'static str>> {
         blank = blank && is_blank(&read(device, offset, BLOCK_BYTES)?);
     }
     Ok((!blank).then_some(UNKNOWN_CONTENTS))
+}
+
+/// Whether `device` is part of an md array that has its superblock at the end, so that its start shows the array's.
+pub fn is_raid_member(device: &dyn Device) -> io::Result<bool> {
+    let places = SIGNATURES.iter().filter(|(_, place, magic)| *magic == MD_MAGIC && matches!(place, BeforeEnd { .. }));
+    for offset in places.flat_map(|(_, place, _)| place.offsets(device.size_bytes())) {
+        if read(device, offset, BLOCK_BYTES)?.starts_with(MD_MAGIC) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Durably zeroes the places where signatures lie. The rest of the old contents stays.

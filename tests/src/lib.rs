@@ -9,6 +9,7 @@ pub mod data;
 pub mod ffprobe;
 pub mod layout;
 pub mod loop_device;
+pub mod machine;
 pub mod patience;
 pub mod pool;
 pub mod scratch;

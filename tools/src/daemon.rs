@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 use tactfs_fs::control::{Client, Request};
 use tactfs_fs::mount_table::{self, MountEntry};
@@ -10,8 +11,18 @@ use tactfs_fs::mount_table::{self, MountEntry};
 /// The tactfs mount that `path` is in, and whether `path` is its root.
 pub fn mount_of(path: &Path) -> Result<(MountEntry, bool)> {
     let (mount, is_root) = mount_table::containing(path).with_context(|| format!("cannot find {path:?}"))?;
-    ensure!(mount.is_tactfs, "{path:?} is not on a tactfs mount; mount the pool with `tactfs mount`");
+    // With `nosubtype` and `fsname=`, nothing tells a dead mount of ours from any other.
+    let is_dead =
+        || mount.is_plain_fuse && rustix::fs::statfs(&mount.directory).is_err_and(|errno| errno == Errno::NOTCONN);
+    ensure!(mount.is_tactfs || is_dead(), "{path:?} is not on a tactfs mount; mount the pool with `tactfs mount`");
     Ok((mount, is_root))
+}
+
+/// The tactfs mount whose root is `directory`.
+pub fn mount_on(directory: &Path) -> Result<MountEntry> {
+    let (mount, is_root) = mount_of(directory)?;
+    ensure!(is_root, "{directory:?} is not a mount point; did you mean {:?}?", mount.directory);
+    Ok(mount)
 }
 
 pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {

@@ -2,12 +2,15 @@
 
 mod commands;
 mod daemon;
+mod discovery;
 mod disk_profile;
 mod disks;
 mod images;
 mod interrupt;
 mod log;
+mod manuals;
 mod mount_options;
+mod pool_name;
 mod progress;
 mod salvage;
 mod style;
@@ -20,11 +23,26 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+
+const MOUNT_HELPER: &str = "mount.tactfs";
+const FSCK_HELPER: &str = "fsck.tactfs";
+/// The links through which util-linux runs the program, and the command that each stands for.
+const LINKS: [(&str, &str); 5] = [
+    ("mkfs.tactfs", "mkfs"),
+    (MOUNT_HELPER, MOUNT_HELPER),
+    // The type in the mount table, by which a remount without fstab looks for its helper.
+    ("mount.fuse.tactfs", MOUNT_HELPER),
+    ("umount.fuse.tactfs", "umount"),
+    (FSCK_HELPER, FSCK_HELPER),
+];
 
 /// Pools disks so that video and audio play and record without a glitch.
 #[derive(Parser)]
-#[command(name = "tactfs", version)]
+#[command(name = "tactfs", bin_name = "tactfs", version)]
+#[command(
+    after_help = "Example:\n  tactfs mkfs --size 4G --copies 2 a.img b.img\n  mkdir pool\n  tactfs mount a.img b.img pool"
+)]
 enum Command {
     Mkfs(commands::mkfs::Arguments),
     Mount(commands::mount::Arguments),
@@ -45,13 +63,19 @@ enum Command {
     Get(commands::get::Arguments),
     Bench(commands::bench::Arguments),
     Demo(commands::demo::Arguments),
+    #[command(name = MOUNT_HELPER, hide = true)]
+    MountHelper(commands::mount::helper::Arguments),
+    #[command(name = FSCK_HELPER, hide = true)]
+    FsckHelper(commands::fsck::helper::Arguments),
+    #[command(hide = true)]
+    Manuals(manuals::Arguments),
 }
 
-/// Through a link named `umount.fuse.tactfs`, the program is umount(8)'s helper.
 fn arguments() -> Vec<OsString> {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    if arguments.first().is_some_and(|name| Path::new(name).ends_with("umount.fuse.tactfs")) {
-        arguments.insert(1, "umount".into());
+    let is_called = |link: &str| arguments.first().is_some_and(|name| Path::new(name).ends_with(link));
+    if let Some((_, command)) = LINKS.into_iter().find(|(link, _)| is_called(link)) {
+        arguments.insert(1, command.into());
     }
     arguments
 }
@@ -59,7 +83,9 @@ fn arguments() -> Vec<OsString> {
 fn main() -> ExitCode {
     let arguments = arguments();
     let command = match Command::try_parse_from(&arguments) {
-        Err(usage) if usage.use_stderr() && arguments.get(1).is_some_and(|command| command == "fsck") => {
+        Err(usage)
+            if usage.use_stderr() && arguments.get(1).is_some_and(|name| name == "fsck" || name == FSCK_HELPER) =>
+        {
             _ = usage.print();
             return commands::fsck::USAGE_ERROR.into();
         }
@@ -67,6 +93,9 @@ fn main() -> ExitCode {
     };
     let outcome = match command {
         Command::Fsck(arguments) => return commands::fsck::run(&arguments),
+        Command::FsckHelper(arguments) => return commands::fsck::helper::run(arguments),
+        Command::MountHelper(arguments) => return commands::mount::helper::run(&arguments),
+        Command::Manuals(arguments) => manuals::run(&arguments, &Command::command(), &[MOUNT_HELPER, FSCK_HELPER]),
         Command::Scrub(arguments) => commands::scrub::run(&arguments),
         Command::Disk(action) => commands::disk::run(&action),
         Command::Mkfs(arguments) => commands::mkfs::run(&arguments),
@@ -97,5 +126,22 @@ fn main() -> ExitCode {
             eprintln!("tactfs: {error:#}");
             ExitCode::FAILURE
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lacking_an_example(command: &clap::Command) -> Vec<String> {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let own = (!help.contains("Example")).then(|| command.get_name().to_owned());
+        own.into_iter().chain(command.get_subcommands().flat_map(lacking_an_example)).collect()
+    }
+
+    #[test]
+    fn every_help_has_an_example() {
+        Command::command().debug_assert();
+        assert_eq!(lacking_an_example(&Command::command()), [""; 0]);
     }
 }

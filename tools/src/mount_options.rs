@@ -1,6 +1,8 @@
 //! The options after `-o`.
 
-use anyhow::{Result, anyhow, bail, ensure};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use fuser::MountOption;
 use tactfs_fs::Options;
 use tactfs_fs::mount::MountOptions;
@@ -19,12 +21,29 @@ const FLAGS: [[(&str, MountOption); 2]; 5] = [
 
 /// For mount(8) itself, always so, or about access times, which reading never changes.
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment default_permissions \
-                       atime noatime relatime norelatime strictatime diratime nodiratime lazytime nolazytime";
+                       atime noatime relatime norelatime strictatime diratime nodiratime lazytime nolazytime \
+                       nostrictatime silent loud";
+const MAX_WAIT_S: u64 = 3600;
+
+pub fn words(lists: &[String]) -> impl Iterator<Item = &str> {
+    lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|option| !option.is_empty())
+}
+
+fn parse_wait(value: &str) -> Result<Duration> {
+    let seconds = value.strip_suffix('s').unwrap_or(value).parse().ok().filter(|&seconds| seconds <= MAX_WAIT_S);
+    let wait = seconds.map(Duration::from_secs);
+    wait.with_context(|| format!("wait={value:?} is not a time; give whole seconds, from 0 to {MAX_WAIT_S}"))
+}
+
+/// How long `wait=` says to wait for disks.
+pub fn patience(lists: &[String]) -> Result<Option<Duration>> {
+    words(lists).filter_map(|option| option.strip_prefix("wait=")).last().map(parse_wait).transpose()
+}
 
 pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
     let mut absence = Absence::Refuse;
     let (mut engine, mut mount) = (Options::default(), MountOptions::default());
-    for option in lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|option| !option.is_empty()) {
+    for option in words(lists) {
         let (name, value) = option.split_once('=').unwrap_or((option, ""));
         let flag = FLAGS.iter().find_map(|pair| Some((pair, pair.iter().find(|(word, _)| *word == option)?)));
         match (name, flag) {
@@ -34,6 +53,8 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
             }
             _ if option == "allow_other" => mount.allow_other = true,
             _ if option == "degraded" => absence = Absence::Tolerate,
+            _ if option == "nosubtype" => mount.no_subtype = true,
+            ("wait", _) => _ = parse_wait(value)?,
             ("fsname", _) if !value.is_empty() => mount.name = Some(value.into()),
             ("cache", _) => {
                 engine.cache_bytes = text::parse_size(value).map_err(|cause| anyhow!("cache: {cause}"))?;

@@ -5,6 +5,7 @@
 mod damage;
 mod failures;
 mod forgery;
+mod metadata_disks;
 mod model;
 mod power_cuts;
 mod semantics;

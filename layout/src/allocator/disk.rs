@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::free_runs::FreeRuns;
-use super::{MetadataUse, Tenant};
+use super::{BLOCKS_PER_METADATA_BLOCK, MetadataUse, Tenant};
 use crate::superblock::{Member, Standing};
 use crate::units::{BLOCK, MIB};
 
@@ -44,7 +44,7 @@ impl Disk {
 
     pub fn update(&mut self, member: &Member, pool_blocks: u64) {
         self.member = member.clone();
-        let allowance = (pool_blocks / 256).clamp(2 * MIB_BLOCKS, member.blocks / 8);
+        let allowance = (pool_blocks / BLOCKS_PER_METADATA_BLOCK).clamp(2 * MIB_BLOCKS, member.blocks / 8);
         self.metadata_allowance = if member.holds_metadata { allowance } else { 0 };
     }
 
@@ -58,7 +58,14 @@ impl Disk {
 
     /// Always kept from file data, so that a full pool can still commit and delete, whichever disks are left to do it.
     pub fn working_reserve(&self) -> u64 {
-        (self.member.blocks / 128).clamp(8 * MIB_BLOCKS, 1024 * MIB_BLOCKS)
+        // A metadata disk does fill with metadata, and may then have to take a pass of pages that a survey rewrites.
+        let least_mib = if self.member.holds_data { 8 } else { 24 };
+        (self.member.blocks / 128).clamp(least_mib * MIB_BLOCKS, 1024 * MIB_BLOCKS)
+    }
+
+    /// Whether, with this many more blocks taken, too little of the reserve would be left for anything but deleting.
+    pub fn is_short_after(&self, blocks: u64) -> bool {
+        self.free_blocks < blocks + self.working_reserve() * 3 / 4
     }
 
     pub fn is_writable(&self) -> bool {

@@ -1,14 +1,18 @@
 //! An image file or a block device, read and written past the page cache and held exclusively.
 
+mod identity;
+
 use std::fs::File;
 use std::io::{self, IoSlice};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::fs::{FileType, FlockOperation, Mode, OFlags, SeekFrom, Stat};
+use rustix::fs::{FlockOperation, Mode, OFlags, SeekFrom};
 use rustix::io::{Errno, retry_on_intr};
 
+use self::identity::identify;
+pub use self::identity::{Identity, identity};
 use super::request::{ALIGNMENT, check_range, total_bytes};
 use super::{Device, OpenError};
 
@@ -24,59 +28,55 @@ pub enum Access {
     ReadWrite,
 }
 
-/// Equal for all names of one disk: symbolic links, hard links and device nodes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Identity {
-    device: u64,
-    /// `None` for a block device.
-    inode: Option<u64>,
-}
-
-/// Identifies a disk without opening it.
-pub fn identity(path: &Path) -> Result<Identity, OpenError> {
-    identify(path, &rustix::fs::stat(path).map_err(|errno| OpenError::from_errno(path, errno))?)
-}
-
-fn identify(path: &Path, stat: &Stat) -> Result<Identity, OpenError> {
-    let kind = match FileType::from_raw_mode(stat.st_mode) {
-        FileType::RegularFile => return Ok(Identity { device: stat.st_dev, inode: Some(stat.st_ino) }),
-        FileType::BlockDevice => return Ok(Identity { device: stat.st_rdev, inode: None }),
-        FileType::Directory => "a directory",
-        FileType::CharacterDevice => "a character device",
-        FileType::Fifo => "a pipe",
-        FileType::Socket => "a socket",
-        FileType::Symlink | FileType::Unknown => "a special file",
-    };
-    Err(OpenError::NotADisk { path: path.to_owned(), kind })
-}
-
 #[derive(Debug)]
 pub struct FileDevice {
     file: File,
     size_bytes: u64,
+    /// Of a loop device. It is locked too, or the pool could be mounted a second time by that name.
+    image: Option<File>,
 }
 
 impl FileDevice {
     /// Opens a disk and keeps every other opener out, whatever the `access`, until it is dropped.
     pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
+        Self::open_as(path, access, true)
+    }
+
+    /// Opens a disk for reading, whoever else has it, and keeps nobody out.
+    pub fn glance(path: &Path) -> Result<Self, OpenError> {
+        Self::open_as(path, Access::ReadOnly, false)
+    }
+
+    fn open_as(path: &Path, access: Access, is_exclusive: bool) -> Result<Self, OpenError> {
         let failed = |errno| OpenError::from_errno(path, errno);
         // Look first: merely opening a character device can have effects.
         let expected = identity(path)?;
-        let is_block_device = expected.inode.is_none();
+        let is_block_device = expected.is_block_device();
         let writes = access == Access::ReadWrite;
-        if writes && is_block_device && is_write_protected(expected.device) {
+        // Linux lets a write-protected device be opened for writing, and only fails the writes.
+        if writes && expected.attribute("ro").is_some_and(|flag| flag == b"1") {
             return Err(failed(Errno::ROFS));
         }
 
         // NONBLOCK keeps a pipe that has just taken the name from hanging us. EXCL refuses a mounted device.
         let mut flags = OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK;
         flags |= if writes { OFlags::RDWR } else { OFlags::RDONLY };
-        flags.set(OFlags::EXCL, is_block_device);
+        flags.set(OFlags::EXCL, is_block_device && is_exclusive);
         let file = File::from(retry_on_intr(|| rustix::fs::open(path, flags, Mode::empty())).map_err(failed)?);
         if identify(path, &rustix::fs::fstat(&file).map_err(failed)?)? != expected {
             return Err(failed(Errno::STALE));
         }
-        lock(&file, if is_block_device { UDEV_RETRIES } else { 0 }).map_err(failed)?;
+        let mut image = None;
+        if is_exclusive {
+            lock(&file, if is_block_device { UDEV_RETRIES } else { 0 }).map_err(failed)?;
+            // The image may be out of this user's or this namespace's reach.
+            let flags = OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK;
+            image =
+                expected.image().and_then(|image| rustix::fs::open(image, flags, Mode::empty()).ok()).map(File::from);
+            if image.as_ref().is_some_and(|image| lock(image, 0) == Err(Errno::WOULDBLOCK)) {
+                return Err(failed(Errno::BUSY));
+            }
+        }
 
         // Either call also clears NONBLOCK.
         match rustix::fs::fcntl_setfl(&file, OFlags::DIRECT) {
@@ -87,14 +87,8 @@ impl FileDevice {
             result => result.map_err(failed)?,
         }
         let end = rustix::fs::seek(&file, SeekFrom::End(0)).map_err(failed)?;
-        Ok(Self { file, size_bytes: end - end % ALIGNMENT as u64 })
+        Ok(Self { file, size_bytes: end - end % ALIGNMENT as u64, image })
     }
-}
-
-/// Linux lets a write-protected device be opened for writing, and only fails the writes.
-fn is_write_protected(device: u64) -> bool {
-    let flag = format!("/sys/dev/block/{}:{}/ro", rustix::fs::major(device), rustix::fs::minor(device));
-    std::fs::read(flag).is_ok_and(|text| text.starts_with(b"1"))
 }
 
 fn lock(file: &File, mut retries: u32) -> rustix::io::Result<()> {
@@ -110,7 +104,9 @@ fn lock(file: &File, mut retries: u32) -> rustix::io::Result<()> {
 impl Drop for FileDevice {
     fn drop(&mut self) {
         // Closing is not enough: a child that another thread is spawning shares the lock until it execs.
-        let _ = rustix::fs::flock(&self.file, FlockOperation::Unlock);
+        for file in self.image.iter().chain([&self.file]) {
+            let _ = rustix::fs::flock(file, FlockOperation::Unlock);
+        }
     }
 }
 
@@ -155,6 +151,8 @@ fn write_all(
 #[cfg(test)]
 mod tests {
     use std::path::PathBuf;
+
+    use rustix::fs::FileType;
 
     use super::*;
     use crate::device::request::aligned;

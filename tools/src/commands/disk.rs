@@ -17,14 +17,20 @@ use crate::{daemon, disks, progress, text};
 /// Data moves in idle time, and the command waits for it. The work goes on if the command is interrupted, and resumes
 /// after a remount.
 #[derive(clap::Subcommand)]
+#[command(after_help = "Example:\n  tactfs disk replace /srv/media 1 /dev/sdd")]
 pub enum Action {
     /// Add a disk, and spread existing files over it
-    #[command(after_help = "Example:\n  tactfs disk add /srv/media /dev/sdd")]
+    #[command(
+        after_help = "Example:\n  tactfs disk add /srv/media /dev/sdd\n  tactfs disk add --metadata /srv/media /dev/nvme0n1"
+    )]
     Add {
         #[arg(value_name = "DIR")]
         directory: PathBuf,
         #[command(flatten)]
         new: NewDisk,
+        /// Give it one of the copies of the metadata, and no data. A pool can have two such disks
+        #[arg(long)]
+        metadata: bool,
     },
     /// Move everything off a disk, and release it
     #[command(after_help = "Example:\n  tactfs disk remove /srv/media /dev/sdc")]
@@ -34,7 +40,7 @@ pub enum Action {
         /// Its path, or its number in `tactfs status`
         disk: PathBuf,
     },
-    /// Put a new disk in the place of one that works, has failed or is missing
+    /// Put a new disk in the place, and the role, of one that works, has failed or is missing
     #[command(after_help = "Example:\n  tactfs disk replace /srv/media 1 /dev/sdd")]
     Replace {
         #[arg(value_name = "DIR")]
@@ -66,7 +72,13 @@ fn number_of(status: &Status, disk: &Path) -> Result<usize> {
         .with_context(|| format!("{disk:?} is not a disk of the pool; `tactfs status` lists them"))
 }
 
-fn take_in(directory: &Path, status: &Status, new: &NewDisk, replacing: Option<usize>) -> Result<()> {
+fn take_in(
+    directory: &Path,
+    status: &Status,
+    new: &NewDisk,
+    replacing: Option<usize>,
+    for_metadata: bool,
+) -> Result<()> {
     match disks::number_in(status, &new.path) {
         Some(number) if Some(number) != replacing => bail!("{:?} is disk {number} of the pool already", new.path),
         Some(_) if !new.force => bail!("{:?} would replace itself; give --force to destroy what it holds", new.path),
@@ -79,7 +91,13 @@ fn take_in(directory: &Path, status: &Status, new: &NewDisk, replacing: Option<u
         tactfs_mkfs::wipe(&*named.device).with_context(|| format!("cannot write {:?}", named.path))?;
         // The daemon opens it for itself, and needs the lock.
         drop(named.device);
-        daemon::ask::<()>(directory, &Request::AddDisk { path: named.path.into(), calibration, replacing })?;
+        let path = named.path.into();
+        let request = if for_metadata {
+            Request::AddMetadataDisk { path, calibration }
+        } else {
+            Request::AddDisk { path, calibration, replacing }
+        };
+        daemon::ask::<()>(directory, &request)?;
     }
     images.keep();
     Ok(())
@@ -89,11 +107,11 @@ pub fn run(action: &Action) -> Result<()> {
     let (Action::Add { directory, .. } | Action::Remove { directory, .. } | Action::Replace { directory, .. }) = action;
     let status: Status = daemon::ask(directory, &Request::Status)?;
     match action {
-        Action::Add { new, .. } => take_in(directory, &status, new, None)?,
+        Action::Add { new, metadata, .. } => take_in(directory, &status, new, None, *metadata)?,
         Action::Remove { disk, .. } => {
             daemon::ask(directory, &Request::RemoveDisk { number: number_of(&status, disk)? })?
         }
-        Action::Replace { disk, new, .. } => take_in(directory, &status, new, Some(number_of(&status, disk)?))?,
+        Action::Replace { disk, new, .. } => take_in(directory, &status, new, Some(number_of(&status, disk)?), false)?,
     }
 
     let status = progress::follow(directory)?;

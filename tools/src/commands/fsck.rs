@@ -1,10 +1,13 @@
 //! `tactfs fsck`.
 
+pub mod helper;
+
 use std::io::{self, Write};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tactfs_layout::assembly::{Absence, Assembly, assemble};
@@ -30,6 +33,7 @@ const MAX_LISTED: usize = 100;
 ///
 /// Exits as fsck(8) does: 0 clean, 1 repaired, 4 problems left, 8 could not check, 16 wrong usage.
 #[derive(clap::Args)]
+#[group(id = "check")]
 #[command(after_help = "Example:\n  tactfs fsck /dev/sdb /dev/sdc")]
 pub struct Arguments {
     /// Put right what is found. Needs every disk
@@ -38,8 +42,11 @@ pub struct Arguments {
     /// Instead of checking, copy whatever can be read into this new directory. Disks may be missing
     #[arg(long, value_name = "DIR", conflicts_with = "repair")]
     salvage: Option<PathBuf>,
+    /// Every disk of the pool; or tactfs:LABEL, tactfs:UUID or tactfs:PATH of one disk, to have them found
     #[arg(required = true, value_name = "DISK")]
     disks: Vec<PathBuf>,
+    #[arg(skip)]
+    patience: Duration,
 }
 
 pub fn run(arguments: &Arguments) -> ExitCode {
@@ -68,7 +75,7 @@ fn open(assembly: &mut Assembly) -> Result<(Store, Arc<Unscheduled>, bool)> {
 
 fn copy_out(arguments: &Arguments, directory: &Path) -> Result<u8> {
     let (store, volume, rolled_back) =
-        open(&mut disks::open_pool(&arguments.disks, Access::ReadOnly, Absence::Tolerate)?)?;
+        open(&mut disks::open_pool(&arguments.disks, Access::ReadOnly, Absence::Tolerate, arguments.patience)?)?;
     if rolled_back {
         println!("The last commit cannot be opened; using an earlier one.");
     }
@@ -77,7 +84,7 @@ fn copy_out(arguments: &Arguments, directory: &Path) -> Result<u8> {
 
 fn check(arguments: &Arguments) -> Result<u8> {
     let access = if arguments.repair { Access::ReadWrite } else { Access::ReadOnly };
-    let mut assembly = disks::open_pool(&arguments.disks, access, Absence::Refuse)?;
+    let mut assembly = disks::open_pool(&arguments.disks, access, Absence::Refuse, arguments.patience)?;
     let out = &mut io::stdout().lock();
     let (store, volume, rolled_back) = match open(&mut assembly) {
         Ok(opened) => opened,

@@ -1,20 +1,27 @@
 //! `tactfs mkfs`.
 
+mod lists;
+
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use tactfs_layout::allocator::Allocator;
+use tactfs_layout::allocator::{Allocator, BLOCKS_PER_METADATA_BLOCK};
 use tactfs_layout::calibration::{CURVE_POINTS, Calibration};
-use tactfs_layout::device::Access;
+use tactfs_layout::device::{Access, identity};
+use tactfs_layout::superblock::Pool;
 use tactfs_layout::units::BLOCK;
+use tactfs_mkfs::Design;
 
+use self::lists::DiskLists;
 use crate::images::NewImages;
+use crate::pool_name::{self, PoolName};
 use crate::{disks, text};
 
 /// Measure disks and make an empty pool of them.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tactfs mkfs --size 4G a.img b.img")]
+#[command(after_help = "Example:\n  tactfs mkfs --size 4G a.img b.img\n  \
+                        tactfs mkfs --label media --copies 2 /dev/sdb /dev/sdc --metadata /dev/nvme0n1 /dev/nvme1n1")]
 pub struct Arguments {
     /// Create image files that do not exist, with this size (K, M, G and T are powers of 1024)
     #[arg(long, value_parser = text::parse_size)]
@@ -25,9 +32,11 @@ pub struct Arguments {
     /// Destroy whatever the disks hold
     #[arg(long)]
     force: bool,
-    /// Block devices or image files
-    #[arg(required = true, value_name = "DISK")]
-    disks: Vec<PathBuf>,
+    /// A name by which to mount the pool, as tactfs:LABEL
+    #[arg(short = 'L', long, value_parser = pool_name::parse_label)]
+    label: Option<String>,
+    #[command(flatten)]
+    disks: DiskLists,
 }
 
 fn describe(calibration: &Calibration) -> String {
@@ -47,19 +56,24 @@ fn describe(calibration: &Calibration) -> String {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let copies = arguments.copies;
+    let (copies, lists) = (arguments.copies, &arguments.disks);
+    lists.check()?;
     ensure!(
-        usize::from(copies) <= arguments.disks.len(),
-        "two copies need two disks; name another, or leave out --copies"
+        usize::from(copies) <= lists.data.len(),
+        "two copies need two disks for data; name another, or leave out --copies"
     );
-    let images = NewImages::for_missing(&arguments.disks, arguments.size)?;
-    let measured = tactfs_mkfs::vet(disks::open(&arguments.disks, Access::ReadWrite)?, arguments.force)?;
+    let paths = [&lists.data[..], &lists.metadata].concat();
+    let images = NewImages::for_missing(&paths, arguments.size)?;
+    let measured = tactfs_mkfs::vet(disks::open(&paths, Access::ReadWrite)?, arguments.force)?;
+    lists.check_intent(&measured)?;
     let rows = measured.iter().enumerate().map(|(number, (named, calibration))| {
         let name = text::printable(&named.path.to_string_lossy());
         [number.to_string(), text::size(named.device.size_bytes()), describe(calibration), name]
     });
     let rows = rows.collect();
-    let pool = tactfs_mkfs::format(measured, copies).context("formatting failed")?;
+    let label = arguments.label.clone().unwrap_or_default();
+    let pool = tactfs_mkfs::format_as(measured, Design { label, copies, metadata_disks: lists.metadata.len() })
+        .context("formatting failed")?;
     images.keep();
 
     let out = &mut io::stdout().lock();
@@ -70,7 +84,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         text::size(Allocator::new(&pool).capacity(copies.into()) / u64::from(copies) * BLOCK)
     )?;
     text::write_table(out, ["DISK", "SIZE", "MEASURED", "PATH"], rows)?;
-    let risk = match (copies, pool.members.len()) {
+    let risk = match (copies, lists.data.len()) {
         (2, _) => "two copies: any one disk can die with nothing lost",
         (_, 1) => "one copy: if the disk dies, everything is lost",
         _ => {
@@ -78,5 +92,55 @@ pub fn run(arguments: &Arguments) -> Result<()> {
               With --copies 2 nothing would be"
         }
     };
-    Ok(writeln!(out, "\nData has {risk}. Keep a backup.")?)
+    writeln!(out, "\nData has {risk}. Keep a backup.")?;
+    write_metadata_risk(out, &pool)?;
+    let source = fstab_field(&name_of(&pool, &paths)?.to_word());
+    Ok(writeln!(
+        out,
+        "\nTo mount it at boot, put in /etc/fstab:\n{source}  /srv/media  tactfs  allow_other,nofail  0  0"
+    )?)
+}
+
+fn write_metadata_risk(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
+    let holders = pool.disks().enumerate().filter(|(_, (_, member))| member.holds_metadata);
+    let (own, shared): (Vec<_>, Vec<_>) = holders.partition(|(_, (_, member))| !member.holds_data);
+    match (&own[..], &shared[..]) {
+        ([(one, _)], []) => writeln!(
+            out,
+            "Metadata is on disk {one} alone: if that disk dies, EVERY file is lost.\n\
+             A second metadata disk prevents that, and `tactfs disk add --metadata` can add one later."
+        ),
+        ([(one, _)], [(other, _)]) => writeln!(
+            out,
+            "Metadata is read from disk {one}. So that this disk too can die, a second copy is written to disk {other};\n\
+             a second metadata disk would take that over."
+        ),
+        ([(one, _), (other, _)], _) => writeln!(out, "Metadata is on disks {one} and {other}: either can die."),
+        _ => Ok(()),
+    }?;
+    let data_blocks: u64 = pool.disks().filter(|(_, member)| member.holds_data).map(|(_, member)| member.blocks).sum();
+    let advised_blocks = data_blocks / BLOCKS_PER_METADATA_BLOCK;
+    own.iter().filter(|(_, (_, member))| member.blocks < advised_blocks).try_for_each(|(number, _)| {
+        let advised = text::size(advised_blocks * BLOCK);
+        writeln!(
+            out,
+            "Disk {number} is under the advised {advised}. Once it is full, more metadata goes to the data disks."
+        )
+    })
+}
+
+/// Block devices are found by the pool's label or UUID, and images only beside one that is named.
+fn name_of(pool: &Pool, paths: &[PathBuf]) -> Result<PoolName> {
+    Ok(match paths.iter().find(|path| identity(path).is_ok_and(|disk| !disk.is_block_device())) {
+        Some(image) => PoolName::Member(std::path::absolute(image)?),
+        None if pool.label.is_empty() => PoolName::Tag(pool.uuid.to_string()),
+        None => PoolName::Tag(pool.label.clone()),
+    })
+}
+
+/// fstab takes any byte as a backslash and three octal digits.
+fn fstab_field(word: &Path) -> String {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && byte != b'\\';
+    let escape = |&byte: &u8| if is_plain(byte) { char::from(byte).into() } else { format!("\\{byte:03o}") };
+    word.as_os_str().as_encoded_bytes().iter().map(escape).collect()
 }

@@ -1,11 +1,14 @@
 //! `tactfs umount`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use tactfs_fs::control::{Client, Request};
 
 use crate::daemon;
+
+const UNUSUALLY_LONG: Duration = Duration::from_secs(10);
 
 /// Unmount a pool. Returns once everything is durable and the disks are released.
 #[derive(clap::Args)]
@@ -23,9 +26,16 @@ pub struct Arguments {
     ignored_type: Option<String>,
 }
 
+fn await_release(mut client: Client) -> std::io::Result<()> {
+    std::thread::Builder::new().spawn(|| {
+        std::thread::sleep(UNUSUALLY_LONG);
+        eprintln!("tactfs: waiting for the disks to be released; if a container still has the pool mounted, stop it");
+    })?;
+    client.receive()
+}
+
 pub fn run(Arguments { directory, lazy, .. }: &Arguments) -> Result<()> {
-    let (mount, is_root) = daemon::mount_of(directory)?;
-    ensure!(is_root, "{directory:?} is not a mount point; did you mean {:?}?", mount.directory);
+    let mount = daemon::mount_on(directory)?;
     let mut client = Client::connect(&mount)?;
     // A pool that can no longer write must still be unmounted, so this failure is reported afterwards.
     let synced = client.as_mut().map_or(Ok(()), |client| client.ask::<()>(&Request::Unmount));
@@ -34,6 +44,6 @@ pub fn run(Arguments { directory, lazy, .. }: &Arguments) -> Result<()> {
     })?;
     let is_mounted_elsewhere =
         tactfs_fs::mount_table::all()?.iter().any(|other| other.is_tactfs && other.device == mount.device);
-    let closed = client.filter(|_| !lazy && !is_mounted_elsewhere).map_or(Ok(()), |mut client| client.receive::<()>());
+    let closed = client.filter(|_| !lazy && !is_mounted_elsewhere).map_or(Ok(()), await_release);
     synced.and(closed).with_context(|| format!("{directory:?} is unmounted, but its latest changes may be lost"))
 }
