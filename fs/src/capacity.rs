@@ -5,8 +5,7 @@ use tactfs_layout::calibration::Calibration;
 use tactfs_layout::units::{BLOCK, DiskId};
 use tactfs_qos::admission::{self, Demand, Terms};
 use tactfs_qos::disk_model::DiskModel;
-use tactfs_qos::lookahead::Lookahead;
-use tactfs_qos::scheduler::RESERVED_SHARE;
+use tactfs_qos::fetching::Fetching;
 
 use crate::engine::Engine;
 use crate::reservation::Stream;
@@ -28,6 +27,8 @@ pub struct Room {
 /// All that admission asks of a pool. It is a copy, so that a long search need not hold the lock.
 pub(crate) struct Capacity {
     buffer_bytes: u64,
+    fetching: Fetching,
+    reserved_share: f64,
     /// Those that work, with their slowdown.
     disks: Vec<(DiskId, DiskModel, f64)>,
 }
@@ -39,10 +40,13 @@ impl Capacity {
         let streams: Vec<_> =
             streams.map(|(demand, only_disk)| admission::Stream { demand, only_disk: index_of(only_disk) }).collect();
         let bytes_per_s = streams.iter().map(|stream| stream.demand.mean_bytes_per_round()).sum();
-        let Some(lookahead) = Lookahead::within(self.buffer_bytes, bytes_per_s) else { return false };
+        let Some(lookahead) = self.fetching.admissible(self.buffer_bytes, bytes_per_s) else { return false };
         let disks = self.disks.iter().map(|(_, model, slowdown)| admission::Disk { model, slowdown: slowdown / speed });
-        let terms =
-            Terms { window_rounds: lookahead.window_rounds, interactive_share: RESERVED_SHARE, ..Terms::default() };
+        let terms = Terms {
+            window_rounds: lookahead.window_rounds,
+            interactive_share: self.reserved_share,
+            ..Terms::default()
+        };
         admission::admits(&disks.collect::<Vec<_>>(), &streams, &terms)
     }
 }
@@ -57,7 +61,12 @@ impl State {
             let (disk, occupied) = (self.disks.get(id), self.allocator.occupied_on(id));
             (id, disk.model.confined_to(occupied.start * BLOCK..occupied.end * BLOCK), disk.slowdown().max(1.0))
         };
-        Capacity { buffer_bytes: self.budget.buffer_bytes(), disks: self.working_disks().map(describe).collect() }
+        Capacity {
+            buffer_bytes: self.budget.buffer_bytes(),
+            fetching: self.fetching,
+            reserved_share: self.policy.reserved_share(),
+            disks: self.working_disks().map(describe).collect(),
+        }
     }
 }
 

@@ -21,6 +21,7 @@ use tactfs_layout::device::Device;
 use tactfs_layout::superblock::Member;
 use tactfs_layout::units::{Address, BLOCK, Run};
 use tactfs_qos::disk_model::DiskModel;
+use tactfs_qos::policy::Policy;
 use tactfs_qos::request::{Class, Operation, Request, Ticket};
 use tactfs_qos::scheduler::{Poll, Scheduler};
 
@@ -65,8 +66,10 @@ impl Disk {
         blocks: u64,
         calibration: &Calibration,
         clock: Clock,
+        policy: Policy,
     ) -> io::Result<Arc<Self>> {
-        let disk = Arc::new(Self::new(named.as_ref().map(|named| named.path.clone()), blocks, calibration, clock));
+        let disk =
+            Arc::new(Self::new(named.as_ref().map(|named| named.path.clone()), blocks, calibration, clock, policy));
         let Some(NamedDevice { device, .. }) = named else { return Ok(disk) };
         let depth = disk.queue.lock().as_ref().map_or(0, |queue| queue.scheduler.depth());
         let (alive, workers) = channel::bounded(0);
@@ -83,7 +86,7 @@ impl Disk {
     }
 
     /// With no path, a disk that fails every request.
-    pub fn new(path: Option<PathBuf>, blocks: u64, calibration: &Calibration, clock: Clock) -> Self {
+    fn new(path: Option<PathBuf>, blocks: u64, calibration: &Calibration, clock: Clock, policy: Policy) -> Self {
         let model = DiskModel::measured(
             blocks * BLOCK,
             calibration.rotation_s.into(),
@@ -92,7 +95,7 @@ impl Disk {
             &calibration.bytes_per_s.map(f64::from),
         );
         Self {
-            queue: Mutex::new(path.is_some().then(|| Queue::new(Scheduler::new(model.clone())))),
+            queue: Mutex::new(path.is_some().then(|| Queue::new(Scheduler::with_policy(model.clone(), policy)))),
             online: AtomicBool::new(path.is_some()),
             path,
             calibration: calibration.clone(),

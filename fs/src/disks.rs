@@ -14,6 +14,7 @@ use tactfs_layout::assembly::{Assembly, Label};
 use tactfs_layout::buffer::{Buffer, Slice};
 use tactfs_layout::units::{Address, DiskId, Run};
 use tactfs_layout::volume::Volume;
+use tactfs_qos::policy::Policy;
 use tactfs_qos::request::Class;
 
 use crate::clock::Clock;
@@ -33,8 +34,8 @@ pub(crate) struct Disks {
 }
 
 impl Disks {
-    pub fn start(assembly: &mut Assembly, clock: Clock) -> io::Result<Arc<Self>> {
-        let unknown = Arc::new(Disk::new(None, 1, &Label::default().calibration, clock));
+    pub fn start(assembly: &mut Assembly, clock: Clock, policy: Policy) -> io::Result<Arc<Self>> {
+        let unknown = Disk::start(None, 1, &Label::default().calibration, clock, policy)?;
         let disks = Arc::new(Self { members: RwLock::default(), unknown });
         // A disk may hang while the pool is being opened or closed, when none of the engine's threads run.
         let watched = Arc::downgrade(&disks);
@@ -45,7 +46,7 @@ impl Disks {
         })?;
         for (id, member) in assembly.pool.disks() {
             let (named, label) = (assembly.devices[id.index()].take(), &assembly.labels[id.index()]);
-            disks.insert(id, Disk::start(named, member.blocks, &label.calibration, clock)?);
+            disks.insert(id, Disk::start(named, member.blocks, &label.calibration, clock, policy)?);
         }
         Ok(disks)
     }

@@ -14,6 +14,8 @@ use tactfs_layout::error::StoreError;
 use tactfs_layout::item::{Item, Key, Kind};
 use tactfs_layout::store::Store;
 use tactfs_layout::units::MIB;
+use tactfs_qos::fetching::Fetching;
+use tactfs_qos::policy::Policy;
 
 use crate::clock::Clock;
 use crate::commit::Ledger;
@@ -35,6 +37,8 @@ pub struct Options {
     pub read_only: bool,
     /// The budget for all cached and buffered data and metadata.
     pub cache_bytes: u64,
+    pub policy: Policy,
+    pub fetching: Fetching,
 }
 
 impl Options {
@@ -43,7 +47,7 @@ impl Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { read_only: false, cache_bytes: 1024 * MIB }
+        Self { read_only: false, cache_bytes: 1024 * MIB, policy: Policy::default(), fetching: Fetching::default() }
     }
 }
 
@@ -55,7 +59,6 @@ pub(crate) struct Shared {
     state: Mutex<State>,
     pub store: Store,
     pub executor: Executor,
-    pub pool_uuid: String,
     /// Held while the members are being changed.
     pub membership: Mutex<()>,
     threads: Mutex<Threads>,
@@ -69,9 +72,9 @@ struct Threads {
 
 impl Engine {
     pub fn open(mut assembly: Assembly, options: &Options) -> Result<Self> {
-        let (clock, pool_uuid) = (Clock::start(), assembly.pool.uuid.to_string());
+        let clock = Clock::start();
         let budget = Budget { total_bytes: options.cache_bytes.max(Budget::MIN_BYTES) };
-        let disks = Disks::start(&mut assembly, clock).map_err(StoreError::from)?;
+        let disks = Disks::start(&mut assembly, clock, options.policy).map_err(StoreError::from)?;
         let store = Store::open(disks.clone(), &assembly, budget.database_bytes())?;
         let allocator = store.allocator()?;
         let (mut counters, mut orphans, mut unsettled) = (None, Orphans::default(), Unsettled::default());
@@ -101,6 +104,8 @@ impl Engine {
                 offline: Default::default(),
                 clock,
                 budget,
+                policy: options.policy,
+                fetching: options.fetching,
                 condition: if options.read_only { Condition::ReadOnly } else { Condition::Writable },
                 closing: false,
                 waiters: Default::default(),
@@ -120,7 +125,6 @@ impl Engine {
             }),
             store,
             executor,
-            pool_uuid,
             membership: Mutex::default(),
             threads: Mutex::new(Threads { executor: executor_threads, services: Vec::new() }),
         }));

@@ -11,6 +11,7 @@ use tactfs_layout::buffer::{Buffer, Slice};
 use tactfs_layout::extent::Extent;
 use tactfs_layout::range_map::{RangeMap, Span};
 use tactfs_layout::units::{DiskId, Ino, Run};
+use tactfs_qos::replica::CHANGE_OVER_S;
 use tactfs_qos::request::{Class, PIECE_BYTES};
 
 use crate::cache::Piece;
@@ -20,8 +21,6 @@ use crate::error::Error;
 use crate::state::{Event, State};
 
 const RETRY_AFTER_S: f64 = 1.0;
-/// The second copy is read only if its disk is less busy by this much, since changing over costs a seek.
-const CHANGE_OVER_S: f64 = 0.1;
 
 pub(crate) struct Fetch {
     pub ino: Ino,

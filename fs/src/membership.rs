@@ -161,7 +161,8 @@ impl Engine {
             } else {
                 state.check_metadata_fits(&mut changed)?;
             }
-            let worker = Disk::start(Some(named), blocks, &calibration, state.clock).map_err(StoreError::from)?;
+            let worker =
+                Disk::start(Some(named), blocks, &calibration, state.clock, state.policy).map_err(StoreError::from)?;
             drop(state);
             // A crash must not leave the others knowing of a disk that does not know itself. With generation 0, this
             // superblock never speaks for the pool.

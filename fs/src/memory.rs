@@ -50,8 +50,7 @@ impl State {
     pub fn lookahead(&self) -> Lookahead {
         let bulk_bytes = self.write_back.memory.bytes() + self.reservations.copiers * self.read_ahead_limit_bytes();
         let buffer_bytes = self.budget.buffer_bytes().saturating_sub(bulk_bytes);
-        let lookahead =
-            Lookahead::within(buffer_bytes, self.reservations.admitted_bytes_per_s).unwrap_or(Lookahead::LEAST);
+        let lookahead = self.fetching.lookahead(buffer_bytes, self.reservations.admitted_bytes_per_s);
         // The cache goes over its limit only for data that readers are yet to reach.
         if self.cache.memory_bytes() > self.cache_limit_bytes() + 8 * MIB { lookahead.shortened() } else { lookahead }
     }

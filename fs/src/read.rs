@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::gather::Parts;
 use crate::handle::Handle;
 use crate::reader::Service;
-use crate::state::{State, Step};
+use crate::state::{Event, State, Step, until};
 
 /// The most that one call reads or writes.
 pub const MAX_TRANSFER_BYTES: u64 = 16 * MIB;
@@ -62,6 +62,7 @@ struct Read {
     range: Range<u64>,
     class: Class,
     was_admitted: bool,
+    /// When it was made or, if the start of playback is put off, when it may be answered.
     asked_s: f64,
     position_s: f64,
 }
@@ -74,6 +75,7 @@ impl State {
         let (inode, content) = self.nodes.file(ino)?;
         let open = self.handles.get_mut(&handle).ok_or(Error::BadHandle)?;
         let (before, is_large) = (open.reader.ahead(), inode.size >= SMALL_FILE_BYTES);
+        let had_playback = open.reader.playback.is_some();
         open.reader.handle_read(now_s, &range, open.class, content.timing.timeline(inode));
         if !open.reader.awaits(&(before.start..before.end + 1)) {
             self.withdraw(ino, before);
@@ -91,6 +93,12 @@ impl State {
         let timeline = content.timing.timeline(inode);
         let reader = &mut self.handles.get_mut(&handle).ok_or(Error::BadHandle)?.reader;
         let position_s = timeline.map_or(0.0, |timeline| timeline.time_at(range.start));
+        let starts_playing = admitted && !had_playback && reader.playback.is_some();
+        let held_s = if starts_playing { self.fetching.hold_s() } else { 0.0 };
+        let put_off = |class| match class {
+            Class::Continuous { deadline_s } => Class::Continuous { deadline_s: deadline_s + held_s },
+            other => other,
+        };
         let class = reader.class(position_s, service);
         let mut plan = reader.plan(inode.size, timeline, service);
         // One request serves both the read and what adjoins it, unless that is less urgent.
@@ -98,11 +106,11 @@ impl State {
             Some((first, Class::Interactive | Class::Probe)) if first.start == range.end => first.start = range.start,
             _ => plan.insert(0, (range.clone(), class)),
         }
-        plan.into_iter().try_for_each(|(range, class)| self.fetch(ino, range, class))?;
+        plan.into_iter().try_for_each(|(range, class)| self.fetch(ino, range, put_off(class)))?;
         if range.start == 0 {
             self.follow_tree_scan(ino);
         }
-        Ok(Read { range, class, was_admitted: admitted, asked_s: now_s, position_s })
+        Ok(Read { range, class, was_admitted: admitted, asked_s: now_s + held_s, position_s })
     }
 
     fn end_read(&mut self, handle: Handle, read: &Read) {
@@ -146,6 +154,7 @@ impl Engine {
             if begun.is_none() && !range.is_empty() {
                 begun = Some(state.begin_read(handle, range.clone())?);
             }
+            until(begun.as_ref().is_none_or(|read| state.clock.now_s() >= read.asked_s), Event::Tick)?;
             let class = begun.as_ref().map_or(Class::Interactive, |read| read.class);
             let parts = state.gather(handle.ino, range.clone(), class)?;
             begun.take().inspect(|read| state.end_read(handle, read));

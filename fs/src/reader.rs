@@ -153,23 +153,21 @@ impl Reader {
         match (self.playback.as_ref().filter(|playback| !playback.is_far_ahead()), timeline) {
             _ if from >= size => {}
             (Some(playback), Some(timeline)) => {
-                let Lookahead { low_s, window_rounds } = service.lookahead.ramped(playback.played_s());
-                if timeline.time_at(from) - timeline.time_at(self.position) < low_s {
-                    let first = timeline.second_at(from);
-                    let window_rounds = match service.slot.filter(|_| window_rounds == service.lookahead.window_rounds)
-                    {
-                        Some(slot) => service.lookahead.rounds_for(slot, playback.due_s(first as f64)),
-                        None => window_rounds,
-                    };
-                    let low_end = (timeline.time_at(self.position) + low_s).ceil() as usize;
-                    for second in first..(first + window_rounds).max(low_end).min(timeline.seconds()) {
-                        // A wrong time map may put most of a file into one second.
-                        let limit =
-                            self.position + 2 * service.read_ahead_limit_bytes + 16 * timeline.bytes_per_s().min(MIB);
-                        let fragment = timeline.fragment(second);
-                        let range = fragment.start.max(from)..fragment.end.min(limit);
-                        plan.push((range.clone(), self.class(timeline.time_at(range.start), service)));
-                    }
+                let (position_s, requested_s) = (timeline.time_at(self.position), timeline.time_at(from));
+                let rounds = service.lookahead.next_rounds(
+                    playback,
+                    service.slot,
+                    position_s,
+                    requested_s,
+                    timeline.second_at(from),
+                );
+                for second in rounds.start..rounds.end.min(timeline.seconds()) {
+                    // A wrong time map may put most of a file into one second.
+                    let limit =
+                        self.position + 2 * service.read_ahead_limit_bytes + 16 * timeline.bytes_per_s().min(MIB);
+                    let fragment = timeline.fragment(second);
+                    let range = fragment.start.max(from)..fragment.end.min(limit);
+                    plan.push((range.clone(), self.class(timeline.time_at(range.start), service)));
                 }
             }
             _ => {

@@ -11,6 +11,8 @@ use std::task::Waker;
 use tactfs_layout::allocator::Allocator;
 use tactfs_layout::superblock::Pool;
 use tactfs_layout::units::{DiskId, Ino};
+use tactfs_qos::fetching::Fetching;
+use tactfs_qos::policy::Policy;
 
 use crate::cache::Cache;
 use crate::clock::Clock;
@@ -102,6 +104,8 @@ pub(crate) struct State {
     pub offline: BTreeSet<DiskId>,
     pub clock: Clock,
     pub budget: Budget,
+    pub policy: Policy,
+    pub fetching: Fetching,
     pub condition: Condition,
     /// What has been accepted is being made durable for the last time.
     pub closing: bool,

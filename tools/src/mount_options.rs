@@ -7,6 +7,7 @@ use fuser::MountOption;
 use tactfs_fs::Options;
 use tactfs_fs::mount::MountOptions;
 use tactfs_layout::assembly::Absence;
+use tactfs_qos::fetching::MAX_BUFFER_DISCOUNT;
 
 use crate::text;
 
@@ -35,13 +36,18 @@ fn parse_wait(value: &str) -> Result<Duration> {
     wait.with_context(|| format!("wait={value:?} is not a time; give whole seconds, from 0 to {MAX_WAIT_S}"))
 }
 
+fn parse_discount(value: &str) -> Result<f64> {
+    let discount = value.parse().ok().filter(|discount| (0.0..=MAX_BUFFER_DISCOUNT).contains(discount));
+    discount.with_context(|| format!("buffer_discount must be a number from 0 to {MAX_BUFFER_DISCOUNT}, not {value:?}"))
+}
+
 /// How long `wait=` says to wait for disks.
 pub fn patience(lists: &[String]) -> Result<Option<Duration>> {
     words(lists).filter_map(|option| option.strip_prefix("wait=")).last().map(parse_wait).transpose()
 }
 
 pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
-    let mut absence = Absence::Refuse;
+    let (mut absence, mut ahead) = (Absence::Refuse, None);
     let (mut engine, mut mount) = (Options::default(), MountOptions::default());
     for option in words(lists) {
         let (name, value) = option.split_once('=').unwrap_or((option, ""));
@@ -61,11 +67,15 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
                 let least = Options::MIN_CACHE_BYTES;
                 ensure!(engine.cache_bytes >= least, "cache={value} is too small; give at least {}", text::size(least));
             }
-            ("policy", _) => ensure!(value == "tact", "there is no policy {value:?}; use policy=tact"),
+            ("policy", _) => engine.policy = value.parse()?,
+            ("lookahead", _) => ahead = Some(value.parse()?),
+            ("read_size", _) => engine.fetching.read_size = value.parse()?,
+            ("buffer_discount", _) => engine.fetching.buffer_discount = parse_discount(value)?,
             _ if name.starts_with("x-") || IGNORED.split_whitespace().any(|word| word == name) => {}
             _ => bail!("there is no mount option {option:?}; see `tactfs mount --help`"),
         }
     }
+    engine.fetching.ahead = ahead.or(engine.policy.deferral()).unwrap_or_default();
     engine.read_only = mount.flags.contains(&MountOption::RO);
     mount.flags.push(MountOption::NoAtime);
     Ok((engine, mount, absence))

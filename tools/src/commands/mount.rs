@@ -25,8 +25,8 @@ const DETACHED: &str = "TACTFS_DETACHED";
 #[command(after_help = "Example:\n  tactfs mount -o allow_other,cache=2G /dev/sdb /dev/sdc /srv/media\n  \
                         tactfs mount tactfs:media /srv/media")]
 pub struct Arguments {
-    /// allow_other, ro, degraded, cache=SIZE (default 1G), policy=tact, wait=SECONDS (for late disks), fsname=NAME,
-    /// nosubtype, and mount(8)'s usual ones
+    /// allow_other, ro, degraded, cache=SIZE (default 1G), wait=SECONDS (for late disks), fsname=NAME, nosubtype, and
+    /// mount(8)'s usual ones; for experiments, policy=, lookahead=, read_size= and buffer_discount=
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<String>,
     /// Stay in the foreground and log to standard error
@@ -64,6 +64,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let patience = mount_options::patience(&arguments.options)?.unwrap_or(usual_patience);
     let access = if options.read_only { Access::ReadOnly } else { Access::ReadWrite };
     log::start(detached);
+    if options.fetching.read_size.needs_angle() {
+        tracing::warn!(
+            "read_size={} acts as max, since a drive does not tell its platter's angle",
+            options.fetching.read_size.name()
+        );
+    }
     let assembly = disks::open_pool(&arguments.disks, access, absence, patience)?;
     let (uuid, count) = (assembly.pool.uuid, assembly.pool.disks().count());
     let present = assembly.devices.iter().flatten().count();
