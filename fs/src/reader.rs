@@ -29,6 +29,8 @@ pub(crate) struct Reader {
     /// Where the latest read started; what lies before it is spent.
     latest_start: u64,
     run_bytes: u64,
+    /// Of this run. The kernel splits a read into an unaligned buffer, so a long one may be followed by a sliver.
+    longest_read_bytes: u64,
     /// Everything from the position to here has been requested.
     requested_until: u64,
     pub playback: Option<Playback>,
@@ -82,7 +84,8 @@ impl Reader {
     pub fn is_near(&self, read: &Range<u64>, timeline: Option<Timeline<'_>>) -> bool {
         // The tracks of one moment may lie a second or two apart.
         let interleave = timeline.filter(|_| self.playback.is_some()).map_or(0, |timeline| 2 * timeline.bytes_per_s());
-        let reach = (REACH_IN_READS * (read.end - read.start)).max(interleave).max(MIN_REACH_BYTES);
+        let longest_read_bytes = self.longest_read_bytes.max(read.end - read.start);
+        let reach = (REACH_IN_READS * longest_read_bytes).max(interleave).max(MIN_REACH_BYTES);
         self.has_read() && read.start.abs_diff(self.position) <= reach
     }
 
@@ -112,6 +115,7 @@ impl Reader {
             }
         }
         self.run_bytes += read.end - read.start;
+        self.longest_read_bytes = self.longest_read_bytes.max(read.end - read.start);
         self.position = self.position.max(read.end);
         (self.latest_start, self.last_read_s) = (read.start, now_s);
     }

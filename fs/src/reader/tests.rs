@@ -153,6 +153,18 @@ fn samba_is_a_viewer_or_a_copy_by_its_pace_however_its_reads_overlap() {
 }
 
 #[test]
+fn a_copy_through_samba_stays_one_run_when_the_kernel_splits_its_reads() {
+    const SLIVER: u64 = 112;
+    let mut session = Session::new();
+    for window in 0..10 {
+        let starts = (16 * window..16 * (window + 1)).map(|piece| piece * MIB);
+        starts.clone().for_each(|start| session.read(start, MIB - SLIVER));
+        starts.for_each(|start| session.read(start + MIB - SLIVER, SLIVER));
+    }
+    assert!(session.reader.is_copying() && session.changes_s.len() == 2, "{:?}", session.changes_s);
+}
+
+#[test]
 fn a_copy_is_bulk_even_to_a_slow_destination() {
     for bytes_per_s in [2e8, 4e6] {
         let mut session = Session { disk_bytes_per_s: bytes_per_s, ..Session::new() };
