@@ -64,6 +64,7 @@ pub use namespace::NewInode;
 pub use read::Data;
 pub use rename::OnExisting;
 pub use resize::{Allocation, Seek};
+pub use settings::Setting;
 pub use space::Space;
 pub use write::Write;
 pub use xattr::Expect;

@@ -14,7 +14,7 @@ pub(crate) const CLASSES: [(HandleClass, &str); 3] =
 const BITS_PER_S: std::ops::RangeInclusive<f64> = 1e3..=1e12;
 
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Setting {
+pub enum Setting {
     Bitrate,
     Class,
     Copies,

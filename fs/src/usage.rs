@@ -14,6 +14,18 @@ pub struct ByClass {
     pub background: f64,
 }
 
+impl ByClass {
+    pub fn named(&self) -> [(&'static str, f64); 5] {
+        [
+            ("continuous", self.continuous),
+            ("interactive", self.interactive),
+            ("probe", self.probe),
+            ("bulk", self.bulk),
+            ("background", self.background),
+        ]
+    }
+}
+
 /// Charges a class from the start of its transfer until the next starts or the disk falls idle. That includes the time in
 /// which a drive writes out what it has already acknowledged.
 #[derive(Default)]

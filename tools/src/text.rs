@@ -1,6 +1,7 @@
 //! Sizes, names and tables, to and from people.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use serde::Serialize;
 
@@ -25,10 +26,32 @@ pub fn size(bytes: u64) -> String {
     }
 }
 
+/// As in `1:02:03`, or `2:03`.
+pub fn clock(seconds: u64) -> String {
+    match seconds / 3600 {
+        0 => format!("{}:{:02}", seconds / 60, seconds % 60),
+        hours => format!("{hours}:{:02}:{:02}", seconds / 60 % 60, seconds % 60),
+    }
+}
+
+/// As in `1 file`, or `2 files`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// A name that cannot move the cursor or start a line of its own.
 pub fn printable(name: &str) -> String {
     let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     name.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
+/// A path as one word of a shell command.
+pub fn shell_word(path: &Path) -> String {
+    match path.to_str().filter(|text| printable(text) == *text) {
+        Some(text) if text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) => text.into(),
+        Some(text) => format!("'{}'", text.replace('\'', r"'\''")),
+        None => format!("$'{}'", path.as_os_str().as_encoded_bytes().escape_ascii()),
+    }
 }
 
 /// Pads every column but the last to its widest cell.

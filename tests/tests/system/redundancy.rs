@@ -55,7 +55,7 @@ fn a_missing_disk_is_replaced_after_a_degraded_mount() {
     pool.unmount();
     let old = std::mem::replace(&mut pool.disks[1], pool.scratch.path("new.img"));
     pool.mount_with("degraded");
-    assert!(pool.run("tactfs status .").contains("disk replace DIR 1"));
+    assert!(pool.run("tactfs status .").contains(&format!("disk replace {} 1 NEW", pool.root.display())));
     assert!(pool.run("tactfs status --json .").contains("\"missing\""));
     pool.run("tactfs disk replace . 1 ../new.img --size 256M");
     pool.unmount();

@@ -1,7 +1,8 @@
-//! The `user.tactfs.*` attributes.
+//! The `user.tactfs.*` attributes, and `tactfs set` and `get`.
 
 use rustix::io::Errno;
 use tactfs_tests::clips;
+use tactfs_tests::command::{Run, shell};
 use tactfs_tests::data::{MIB, noise};
 use tactfs_tests::layout::{Layout, assert_striped};
 use tactfs_tests::pool::Pool;
@@ -74,4 +75,62 @@ fn a_bad_value_gives_einval_and_changes_nothing() {
         }
     }
     assert_eq!(pool.run("getfattr -d . file"), "");
+}
+
+#[test]
+fn set_and_get_change_and_show_a_setting_and_its_default() {
+    let pool = Pool::mounted();
+    pool.run("touch file; ln -s file link; tactfs set link copies=2 bitrate=1.5M user.tactfs.stripe=none");
+    let words = |script: &str| pool.run(script).split_whitespace().collect::<Vec<_>>().join(" ");
+    let expected = "KEY VALUE SOURCE bitrate 1500000 set class auto default copies 2 set stripe none set";
+    assert_eq!(words("tactfs get file"), expected);
+    pool.run("tactfs set file copies=default bitrate=default class=default");
+    assert_eq!(words("for key in copies bitrate stripe; do tactfs get file $key; done"), "1 - none");
+    assert!(pool.run("tactfs set . class=discrete").contains("-R"));
+    assert_eq!(words("touch new; tactfs get file class; tactfs get new class"), "auto discrete");
+}
+
+#[test]
+fn set_says_what_is_wrong_and_changes_nothing() {
+    let mut pool = Pool::mounted();
+    pool.run("touch file; mkfifo pipe; ln -s ../disk0.img outside");
+    let complaint = |pool: &Pool, arguments: &str| pool.run(&format!("! tactfs {arguments} 2>&1"));
+    for (arguments, expected) in [
+        ("set file stripe=2 copies=3", "copies are 1 or 2"),
+        ("set file bitrate=8MB", "such as 8M"),
+        ("set file class=", "auto, continuous or discrete"),
+        ("set file handle=continuous", "bitrate, class, copies, stripe"),
+        ("set file copies 2", "as in copies=2"),
+        ("set absent copies=2", "No such file"),
+        ("set pipe copies=2", "only files and directories"),
+        ("set outside copies=2", "not on a tactfs mount"),
+        ("get ..", "not on a tactfs mount"),
+        ("get file colour", "bitrate, class, copies, stripe"),
+    ] {
+        let message = complaint(&pool, arguments);
+        assert!(message.contains(expected), "{arguments}: {message}");
+    }
+    assert_eq!(pool.run("getfattr -d . file ../disk0.img"), "");
+    pool.remount_with("ro");
+    assert!(complaint(&pool, "set -R . copies=2").contains("Read-only"));
+}
+
+#[test]
+fn set_recursively_takes_any_name_and_depth_and_stays_in_its_tree() {
+    let pool = Pool::mounted_with("allow_other");
+    // Together the deep names are longer than a path may be.
+    pool.run(
+        r"mkdir -p tree/sub tree/other beside; touch beside/file tree/sub/$'\xff\n-x'; mkfifo tree/pipe
+          ln -s ../beside tree/to-directory; ln -s ../beside/file tree/to-file; ln -s absent tree/dangling
+          (cd tree; name=$(printf 'n%.0s' {1..250}); for _ in {1..20}; do mkdir $name; cd -P $name; done; touch deep)",
+    );
+    let script = "mkdir ../bound; unshare -m sh -c 'mount --bind ../bound tree/other; tactfs set -R tree stripe=2'";
+    assert!(pool.run(script).starts_with("Changed 2 files."));
+    assert_eq!(pool.run(r"tactfs get tree/sub/$'\xff\n-x' stripe; tactfs get tree/sub stripe"), "2\n2\n");
+    assert_eq!(pool.run("find tree -name deep -execdir getfattr --only-values -n user.tactfs.stripe {} +"), "2");
+    assert_eq!(pool.run("getfattr -d beside beside/file ../bound"), "");
+
+    pool.run("cp \"$(command -v tactfs)\" ..; mkdir mixed; touch mixed/{a,b,c}; chown 4242 mixed mixed/{a,c}");
+    let message = shell(&pool.root, "setpriv --reuid 4242 ../tactfs set -R mixed stripe=3").fails();
+    assert!(message.contains("mixed/b") && message.contains("2 files, with 1 failure"), "{message}");
 }

@@ -13,6 +13,7 @@ use tactfs_fs::report::Status;
 
 use self::media::Media;
 use self::pool::Pool;
+use crate::text::shell_word;
 use crate::workload::{self, Library, Load};
 use crate::{daemon, interrupt, text};
 
@@ -79,13 +80,6 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// A path as one word of a shell command.
-fn shell_word(path: &Path) -> String {
-    let word = text::printable(&path.to_string_lossy());
-    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
-    if is_plain { word } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
 fn suggest(out: &mut impl Write, directory: &Path, title: &Path) -> Result<()> {

@@ -1,6 +1,8 @@
 //! `tactfs inspect`.
 
-use std::io::{self, Write};
+mod picture;
+
+use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
@@ -8,9 +10,13 @@ use anyhow::{Context, Result};
 use tactfs_fs::control::Request;
 use tactfs_fs::report::Layout;
 
-use crate::{daemon, text};
+use crate::text::counted;
+use crate::{daemon, style, text};
 
-/// Show a file's playing time, and where its fragments lie.
+/// A longer list would push the picture off a terminal.
+const MAX_ROWS_ON_TERMINAL: usize = 12;
+
+/// Draw a file's bit rate and how it is spread over the disks, and list its fragments.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tactfs inspect /srv/media/film.mkv")]
 pub struct Arguments {
@@ -32,10 +38,17 @@ fn write_layout(out: &mut impl Write, layout: &Layout) -> io::Result<()> {
     let (size, count) = (text::size(layout.size_bytes), layout.fragments.len());
     match layout.duration_s {
         Some(duration_s) => {
-            let mbit_per_s = layout.size_bytes as f64 * 8e-6 / duration_s;
-            writeln!(out, "{size}, {duration_s:.1} s at {mbit_per_s:.1} Mbit/s, in {count} fragments\n")?;
+            let mbit_per_s = if duration_s > 0.0 { layout.size_bytes as f64 * 8e-6 / duration_s } else { 0.0 };
+            writeln!(out, "{size}, {duration_s:.1} s at {mbit_per_s:.1} Mbit/s, in {}", counted(count, "fragment"))?;
         }
-        None => writeln!(out, "{size}, not timed, in {count} pieces\n")?,
+        None => writeln!(out, "{size}, not timed, in {}", counted(count, "piece"))?,
+    }
+    if count == 0 {
+        return Ok(());
+    }
+    writeln!(out, "\n{}\n", picture::draw(layout, style::columns(&io::stdout())).join("\n"))?;
+    if count > MAX_ROWS_ON_TERMINAL && io::stdout().is_terminal() {
+        return writeln!(out, "To list all {count} with their places, add `| less`.");
     }
     let rows = layout.fragments.iter().map(|fragment| {
         let places = fragment.copies.iter().map(|copy| format!("disk {} at {}", copy.disk, copy.disk_offset));

@@ -23,12 +23,13 @@ pub fn run(Arguments { directory }: &Arguments) -> Result<()> {
     daemon::ask::<()>(directory, &Request::Scrub)?;
     let status = progress::follow(directory)?;
     let out = &mut io::stdout().lock();
-    writeln!(out, "Found {} bad copies. {} files are damaged.", status.bad_copies, status.damaged_count)?;
-    write_damage(out, &status)?;
+    let written = writeln!(out, "Found {} bad copies. {} files are damaged.", status.bad_copies, status.damaged_count)
+        .and_then(|()| write_damage(out, &status));
+    // The verdict comes first, so that a closed pipe cannot hide it.
     ensure!(status.lost_metadata_pages == 0, "some metadata has no good copy; unmount and run `tactfs fsck`");
     ensure!(status.damaged_count == 0, "some data has no good copy; restore or delete the damaged files");
     match status.work_failure {
         Some(cause) => bail!("some files could not be checked or repaired: {cause}; put that right and scrub again"),
-        None => Ok(()),
+        None => Ok(written?),
     }
 }

@@ -1,15 +1,25 @@
 //! `tactfs status`.
 
+mod advice;
+pub mod health;
+#[cfg(test)]
+pub mod sample;
+
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use tactfs_fs::control::Request;
-use tactfs_fs::report::{DiskState, Status};
+use tactfs_fs::report::{DiskStatus, Status};
 
-use crate::{daemon, progress, text};
+use self::health::Health;
+use crate::text::counted;
+use crate::{daemon, progress, style, text};
 
-/// Show a mounted pool's disks and streams.
+const LABEL_COLUMNS: usize = 8;
+const PARAGRAPH_COLUMNS: usize = 71;
+
+/// Show a mounted pool's condition, what it means and what to do, then its disks and streams.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tactfs status /srv/media")]
 pub struct Arguments {
@@ -20,30 +30,11 @@ pub struct Arguments {
     json: bool,
 }
 
-pub fn run(arguments: &Arguments) -> Result<()> {
-    let status: Status = daemon::ask(&arguments.directory, &Request::Status)?;
+pub fn run(Arguments { directory, json }: &Arguments) -> Result<()> {
+    let (mount, _) = daemon::mount_of(directory)?;
+    let status: Status = daemon::ask(directory, &Request::Status)?;
     let out = &mut io::stdout().lock();
-    Ok(if arguments.json { text::write_json(out, &status) } else { write_status(out, &status) }?)
-}
-
-/// The pool's condition in a word or two, and what to do about it.
-fn condition(status: &Status) -> (String, Option<String>) {
-    let lost = status.disks.iter().position(|disk| disk.state != DiskState::Online && !disk.removing);
-    let (state, action) = match (&status.halted, lost) {
-        (Some(cause), _) => (
-            format!("halted, because {}", text::printable(cause)),
-            "Files can be read but not changed. Check the disks, then unmount and mount again.".into(),
-        ),
-        (_, Some(number)) => (
-            "degraded".into(),
-            format!("Reconnect disk {number} and mount again, or run `tactfs disk replace DIR {number} NEW`."),
-        ),
-        _ if status.damaged_count > 0 => {
-            ("damaged".into(), "Restore the files listed below from a backup, or delete them.".into())
-        }
-        _ => return ("online".into(), None),
-    };
-    (state, Some(action))
+    Ok(if *json { text::write_json(out, &status) } else { write_status(out, &status, &mount.directory) }?)
 }
 
 pub fn write_damage(out: &mut impl Write, status: &Status) -> io::Result<()> {
@@ -55,34 +46,61 @@ pub fn write_damage(out: &mut impl Write, status: &Status) -> io::Result<()> {
     if unlisted > 0 { writeln!(out, "  and {unlisted} more") } else { Ok(()) }
 }
 
-fn write_status(out: &mut impl Write, status: &Status) -> io::Result<()> {
-    writeln!(out, "pool:   {}", status.uuid)?;
-    let (state, action) = condition(status);
-    writeln!(out, "state:  {state}{}", if status.read_only { ", read-only" } else { "" })?;
-    action.map_or(Ok(()), |action| writeln!(out, "action: {action}"))?;
-    status.work.as_ref().map_or(Ok(()), |work| writeln!(out, "work:   {}", progress::describe(work)))?;
-    writeln!(out, "space:  {} free of {}", text::size(status.free_bytes), text::size(status.size_bytes))?;
-    if status.unsettled_files > 0 {
-        writeln!(out, "work:   {} files to time or re-cut; `tactfs wait` waits for them", status.unsettled_files)?;
+pub fn disk_state(disk: &DiskStatus) -> String {
+    format!("{:?}{}", disk.state, if disk.removing { ", being removed" } else { "" }).to_lowercase()
+}
+
+pub fn describe_space(status: &Status) -> String {
+    format!("{} free of {}", text::size(status.free_bytes), text::size(status.size_bytes))
+}
+
+fn write_paragraph(out: &mut impl Write, mut label: &str, paragraph: &str) -> io::Result<()> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in paragraph.split(' ') {
+        match lines.last_mut().filter(|line| line.len() + word.len() < PARAGRAPH_COLUMNS) {
+            Some(line) => line.extend([" ", word]),
+            None => lines.push(word.into()),
+        }
     }
+    lines.iter().try_for_each(|line| writeln!(out, "{:LABEL_COLUMNS$}{line}", std::mem::take(&mut label)))
+}
 
-    let disks = status.disks.iter().enumerate().map(|(number, disk)| {
-        let state = format!("{:?}{}", disk.state, if disk.removing { ", being removed" } else { "" }).to_lowercase();
-        let (used, size) = (text::size(disk.used_bytes), text::size(disk.size_bytes));
-        [number.to_string(), state, used, size, disk.errors.to_string(), text::printable(&disk.name.path)]
-    });
-    writeln!(out)?;
-    text::write_table(out, ["DISK", "STATE", "USED", "SIZE", "ERRORS", "PATH"], disks.collect())?;
-
+fn write_status(out: &mut impl Write, status: &Status, directory: &Path) -> io::Result<()> {
+    let health = Health::of(status);
+    writeln!(out, "pool:   {}", status.uuid)?;
+    let access = if status.read_only { ", read-only" } else { "" };
+    writeln!(out, "state:  {}{access}", style::paint(health.word(), health.colour()))?;
+    for advice in advice::all(status, directory) {
+        write_paragraph(out, "status:", &advice.meaning)?;
+        write_paragraph(out, "action:", &advice.action)?;
+        advice.command.iter().try_for_each(|command| writeln!(out, "{:LABEL_COLUMNS$}  {command}", ""))?;
+    }
+    status.work.iter().try_for_each(|work| writeln!(out, "work:   {}", progress::describe(work)))?;
+    if status.unsettled_files > 0 {
+        writeln!(out, "work:   {}", progress::describe_unsettled(status))?;
+    }
+    writeln!(out, "space:  {}\n", describe_space(status))?;
+    write_disks(out, status)?;
     write_damage(out, status)?;
+    write_streams(out, status)
+}
 
-    let admitted = status.streams.iter().filter(|stream| stream.admitted).count();
-    let (refused, glitches) = (status.streams.len() - admitted, status.glitches);
-    writeln!(
-        out,
-        "\n{admitted} streams admitted, {refused} served without a guarantee; {glitches} glitches since mounting"
-    )?;
-    let streams = status.streams.iter().map(|stream| {
+fn write_disks(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    let rows = status.disks.iter().enumerate().map(|(number, disk)| {
+        let (used, size) = (text::size(disk.used_bytes), text::size(disk.size_bytes));
+        let roles = [(disk.holds_data, "data"), (disk.holds_metadata, "metadata")];
+        let roles: Vec<_> = roles.into_iter().filter_map(|(holds, role)| holds.then_some(role)).collect();
+        let path = text::printable(&disk.name.path);
+        [number.to_string(), disk_state(disk), used, size, disk.errors.to_string(), roles.join("+"), path]
+    });
+    text::write_table(out, ["DISK", "STATE", "USED", "SIZE", "ERRORS", "HOLDS", "PATH"], rows.collect())
+}
+
+fn write_streams(out: &mut impl Write, status: &Status) -> io::Result<()> {
+    let refused = health::refused_streams(status);
+    let (admitted, glitches) = (counted(status.streams.len() - refused, "stream"), status.glitches);
+    writeln!(out, "\n{admitted} admitted, {refused} served without a guarantee; {glitches} glitches since mounting")?;
+    let rows = status.streams.iter().map(|stream| {
         let rate = format!("{:.1}", stream.bits_per_s as f64 / 1e6);
         let admitted = if stream.admitted { "yes" } else { "no" };
         [admitted.into(), rate, stream.glitches.to_string(), text::printable(&stream.name.path)]
@@ -90,6 +108,6 @@ fn write_status(out: &mut impl Write, status: &Status) -> io::Result<()> {
     if status.streams.is_empty() {
         Ok(())
     } else {
-        text::write_table(out, ["ADMITTED", "MBIT/S", "GLITCHES", "PATH"], streams.collect())
+        text::write_table(out, ["ADMITTED", "MBIT/S", "GLITCHES", "PATH"], rows.collect())
     }
 }

@@ -1,11 +1,14 @@
 //! `tactfs wait`.
 
 use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use tactfs_fs::control::Request;
+use tactfs_fs::report::Status;
 
 use crate::daemon;
+use crate::progress::{self, Meter};
 
 /// Wait until everything written so far is timed, laid out and durable.
 #[derive(clap::Args)]
@@ -15,6 +18,22 @@ pub struct Arguments {
     directory: PathBuf,
 }
 
-pub fn run(arguments: &Arguments) -> Result<()> {
-    daemon::ask(&arguments.directory, &Request::Wait)
+pub fn run(Arguments { directory }: &Arguments) -> Result<()> {
+    let (finish, finished) = mpsc::channel();
+    let awaited = directory.clone();
+    std::thread::Builder::new().spawn(move || drop(finish.send(daemon::ask(&awaited, &Request::Wait))))?;
+    let mut meter = Meter::start();
+    loop {
+        match finished.recv_timeout(progress::POLL_INTERVAL) {
+            Ok(outcome) => return outcome,
+            Err(RecvTimeoutError::Disconnected) => bail!("a thread panicked"),
+            Err(RecvTimeoutError::Timeout) => {}
+        }
+        // Whatever makes this fail also ends the wait, which gives the reason.
+        match daemon::ask::<Status>(directory, &Request::Status) {
+            Ok(Status { work: Some(work), .. }) => meter.show_work(&work),
+            Ok(status) if status.unsettled_files > 0 => meter.show(&progress::describe_unsettled(&status)),
+            _ => meter.show("writing to the disks"),
+        }
+    }
 }
