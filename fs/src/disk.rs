@@ -60,6 +60,16 @@ pub(crate) struct Disk {
     workers: Mutex<Option<Receiver<()>>>,
 }
 
+pub fn disk_model(size_bytes: u64, calibration: &Calibration) -> DiskModel {
+    DiskModel::measured(
+        size_bytes,
+        calibration.rotation_s.into(),
+        calibration.overhead_s.into(),
+        &calibration.seek_s.map(f64::from),
+        &calibration.bytes_per_s.map(f64::from),
+    )
+}
+
 impl Disk {
     pub fn start(
         named: Option<NamedDevice>,
@@ -87,13 +97,7 @@ impl Disk {
 
     /// With no path, a disk that fails every request.
     fn new(path: Option<PathBuf>, blocks: u64, calibration: &Calibration, clock: Clock, policy: Policy) -> Self {
-        let model = DiskModel::measured(
-            blocks * BLOCK,
-            calibration.rotation_s.into(),
-            calibration.overhead_s.into(),
-            &calibration.seek_s.map(f64::from),
-            &calibration.bytes_per_s.map(f64::from),
-        );
+        let model = disk_model(blocks * BLOCK, calibration);
         Self {
             queue: Mutex::new(path.is_some().then(|| Queue::new(Scheduler::with_policy(model.clone(), policy)))),
             online: AtomicBool::new(path.is_some()),

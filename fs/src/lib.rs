@@ -56,10 +56,12 @@ mod write_job;
 mod xattr;
 
 pub use attributes::{Attributes, Changes};
+pub use disk::disk_model;
 pub use engine::{Engine, Options};
 pub use error::{Error, Result};
 pub use handle::{Handle, Opened};
 pub use listing::Listed;
+pub use memory::Budget;
 pub use namespace::NewInode;
 pub use read::Data;
 pub use rename::OnExisting;

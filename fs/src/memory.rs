@@ -6,7 +6,7 @@ use tactfs_qos::lookahead::Lookahead;
 use crate::state::State;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Budget {
+pub struct Budget {
     pub total_bytes: u64,
 }
 

@@ -1,10 +1,214 @@
 //! `tactfs plan`.
 
-use anyhow::{Result, bail};
+mod answer;
+mod excerpts;
+mod library;
+mod sizing;
+mod trial;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+use serde::Serialize;
+use tactfs_fs::Options;
+use tactfs_fs::control::Request;
+use tactfs_fs::report::Room;
+use tactfs_qos::admission::{Demand, Terms};
+use tactfs_sim::Media;
+
+use self::answer::{Plan, counted};
+pub use self::library::Library;
+use self::library::Title;
+use self::sizing::Need;
+use crate::units::{self, Parsed};
+use crate::{daemon, disk_profile, text};
+
+pub const USUAL_BITS_PER_S: f64 = 25e6;
+pub const USUAL_SMALL_BYTES: f64 = 50e3;
+/// How long a stream of a given bit rate is taken to keep its size, on average.
+const USUAL_SCENE_S: f64 = 10.0;
+const MOST_VIEWERS: usize = 20_000;
+/// How many viewers stand for a mix when no number is given.
+const VIEWERS_IN_MIX: usize = 1000;
+
+const AFTER_HELP: &str = "\
+A glitch is a second of playback that comes late. A mount never admits viewers at worse than the default goal.
+
+Examples:
+  tactfs plan --viewers 80 --bitrate 25M
+  tactfs plan --viewers 30 --bitrate 8M --viewers 6 --bitrate 60M --disk hdd-5400 --response 100ms
+  tactfs plan --viewers 40 --media ~/Videos --glitches 1 --duration 90min --risk 1%
+  tactfs plan /srv/media --bitrate 8M";
+
+/// Say how many disks and how much memory viewers need, or how many more fit a pool.
+#[derive(clap::Args)]
+#[command(after_help = AFTER_HELP, allow_negative_numbers = true)]
+pub struct Arguments {
+    /// A mounted pool, to ask how many more streams it would admit now
+    #[arg(value_name = "DIR", conflicts_with_all = ["disk", "memory", "variation", "small_reads", "small_size", "Goal"])]
+    pool: Option<PathBuf>,
+    /// How many watch or listen at once. For several kinds, repeat it with --bitrate
+    #[arg(long, value_name = "N", value_parser = units::count(1..=MOST_VIEWERS))]
+    viewers: Vec<usize>,
+    /// The mean of each stream. Several share one number of viewers evenly [default: 25M]
+    #[arg(long, value_name = "RATE", value_parser = bit_rates)]
+    bitrate: Vec<Vec<f64>>,
+    /// The standard deviation of a second's size, over its mean; 0 for a constant rate
+    #[arg(long, value_name = "PART", default_value = "30%", value_parser = units::fraction)]
+    variation: f64,
+    /// Take the rates from the real media in this folder or file
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["bitrate", "variation"])]
+    media: Option<PathBuf>,
+    /// Small files read each second, on all disks together
+    #[arg(long, value_name = "N", default_value = "20", value_parser = units::per_second)]
+    small_reads: f64,
+    /// Their mean size
+    #[arg(long, value_name = "SIZE", default_value = "50kB", value_parser = units::read_bytes)]
+    small_size: f64,
+    #[arg(long, value_name = "DISK", default_value = disk_profile::DEFAULT, help = disk_profile::HELP)]
+    disk: PathBuf,
+    /// Plan for this much, as a mount's cache [default: as much as helps]
+    #[arg(long, value_name = "SIZE", value_parser = units::cache_bytes)]
+    memory: Option<u64>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten, next_help_heading = "Goal")]
+    goal: Goal,
+}
 
 #[derive(clap::Args)]
-pub struct Arguments {}
+struct Goal {
+    /// So many glitches in one sitting are too many
+    #[arg(long, value_name = "N", default_value = "12", value_parser = units::count(1..=1_000_000))]
+    glitches: usize,
+    /// The length of a sitting
+    #[arg(long, value_name = "TIME", default_value = "20min", value_parser = sitting_s)]
+    duration: u32,
+    /// The chance of too many that is accepted
+    #[arg(long, value_name = "CHANCE", default_value = "1%", value_parser = units::risk)]
+    risk: f64,
+    /// 99% of small reads must take no longer
+    #[arg(long, value_name = "TIME", value_parser = units::seconds_with_unit)]
+    response: Option<f64>,
+}
 
-pub fn run(_: &Arguments) -> Result<()> {
-    bail!("`tactfs plan` is not built yet")
+/// A comma after a unit starts another rate. One after a digit belongs to the number.
+fn bit_rates(text: &str) -> Parsed<Vec<f64>> {
+    let ends = text.match_indices(',').map(|(at, _)| at).filter(|&at| text[..at].ends_with(char::is_alphabetic));
+    let mut start = 0;
+    ends.chain([text.len()]).map(|end| units::bits_per_s(&text[std::mem::replace(&mut start, end + 1)..end])).collect()
+}
+
+/// A bare 90 would more likely mean minutes than rounds.
+fn sitting_s(text: &str) -> Parsed<u32> {
+    units::within(units::seconds_with_unit(text)?.round(), 1.0..=1e8, "a sitting is from 1s to 3 years")
+        .map(|s| s as u32)
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let pool_as_disk = Some(&arguments.disk).filter(|disk| arguments.viewers.is_empty() && disk.is_dir());
+    if let Some(pool) = arguments.pool.as_ref().or(pool_as_disk) {
+        return tell_room(arguments, pool);
+    }
+    ensure!(
+        !arguments.viewers.is_empty(),
+        "give --viewers, as in `tactfs plan --viewers 80`, or a mounted pool's directory"
+    );
+    let Goal { glitches, duration, risk, response } = arguments.goal;
+    ensure!(
+        glitches <= duration as usize,
+        "{duration} s of playback cannot have {glitches} glitches; lower --glitches"
+    );
+    ensure!(response.is_none() || arguments.small_reads >= 1.0, "--response needs --small-reads of 1 or more");
+    ensure!(
+        arguments.memory.is_none_or(|bytes| bytes >= Options::MIN_CACHE_BYTES),
+        "a mount needs --memory of 32M or more"
+    );
+    let need = Need {
+        model: disk_profile::load_slowest(&arguments.disk)?,
+        viewers: arguments.audience()?,
+        small_per_s: arguments.small_reads,
+        small_bytes: arguments.small_size,
+        goal: Terms { lifetime_rounds: duration, glitches: glitches as u32, risk, ..Terms::default() },
+    };
+    let (plan, out) = (Plan::new(&need, arguments.memory, response)?, &mut io::stdout().lock());
+    let disk = arguments.disk.to_string_lossy();
+    let disk = if arguments.disk.is_dir() { format!("the slowest of {disk}").into() } else { disk };
+    Ok(if arguments.json { text::write_json(out, &plan) } else { plan.write(out, &need, &disk, response) }?)
+}
+
+impl Arguments {
+    /// What each viewer plays, with the kinds interleaved.
+    fn audience(&self) -> Result<Vec<Title>> {
+        let total = if self.viewers.is_empty() { VIEWERS_IN_MIX } else { self.viewers.iter().sum() };
+        ensure!(total <= MOST_VIEWERS, "{total} viewers are too many; plan for at most {MOST_VIEWERS}");
+        if let Some(path) = &self.media {
+            let library = Library::scan(path)?;
+            if library.examined_files < library.files || !library.is_fully_listed {
+                let (timed, over) =
+                    (counted(library.timed_files(), "title"), if library.is_fully_listed { "" } else { "over " });
+                eprintln!("tactfs: judging {over}{} by a sample of {timed}", counted(library.files, "file"));
+            }
+            return Ok(library.mix(total));
+        }
+
+        let rates = if self.bitrate.is_empty() { vec![USUAL_BITS_PER_S] } else { self.bitrate.concat() };
+        let (counts, rates) = match (self.viewers.len(), rates.len()) {
+            (0 | 1, kinds) => ((0..kinds).map(|kind| (total + kind) / kinds).collect(), sorted(rates)),
+            (_, 1) => (vec![total], rates),
+            (counts, kinds) if counts == kinds => (self.viewers.clone(), rates),
+            (counts, kinds) => {
+                bail!("there are {counts} --viewers but {kinds} bit rates; give one of each for every kind")
+            }
+        };
+        let mut viewers = Vec::new();
+        for (count, bits_per_s) in counts.into_iter().zip(rates) {
+            let (mean_bytes, sd_bytes) = (bits_per_s / 8.0, self.variation * bits_per_s / 8.0);
+            let media = Media::Modelled { mean_bytes, sd_bytes, scene_s: USUAL_SCENE_S };
+            let title = Title { media, demand: Demand::with_scenes(mean_bytes, sd_bytes, USUAL_SCENE_S) };
+            viewers.extend((0..count).map(|index| ((index as f64 + 0.5) / count as f64, title.clone())));
+        }
+        viewers.sort_by(|left, right| left.0.total_cmp(&right.0));
+        Ok(viewers.into_iter().map(|(_, title)| title).collect())
+    }
+}
+
+/// The last kinds get the viewers that are left over, and should be the heavy ones.
+fn sorted(mut rates: Vec<f64>) -> Vec<f64> {
+    rates.sort_by(f64::total_cmp);
+    rates
+}
+
+#[derive(Serialize)]
+struct RoomReport {
+    more_streams: u64,
+    bits_per_s: u64,
+    /// Whether `--viewers` more fit.
+    fits: Option<bool>,
+}
+
+fn tell_room(arguments: &Arguments, pool: &Path) -> Result<()> {
+    daemon::mount_of(pool)?;
+    let is_described = arguments.media.is_some() || !arguments.bitrate.is_empty();
+    let audience = is_described.then(|| arguments.audience()).transpose()?;
+    let mean = |titles: Vec<Title>| 8.0 * titles.iter().map(Title::bytes_per_s).sum::<f64>() / titles.len() as f64;
+    let room: Room =
+        daemon::ask(pool, &Request::Room { bits_per_s: audience.map(|titles| mean(titles).round() as u64) })?;
+    let wanted: usize = arguments.viewers.iter().sum();
+    let fits = (wanted > 0).then_some(wanted as u64 <= room.streams);
+    let out = &mut io::stdout().lock();
+    if arguments.json {
+        return Ok(text::write_json(
+            out,
+            &RoomReport { more_streams: room.streams, bits_per_s: room.bits_per_s, fits },
+        )?);
+    }
+    let (streams, rate) = (counted(room.streams as usize, "more stream"), units::bitrate(room.bits_per_s as f64));
+    writeln!(out, "The pool has room for {streams} of {rate}.")?;
+    if fits == Some(false) {
+        writeln!(out, "That is fewer than {wanted}. Give the pool as --disk to see what all its viewers need.")?;
+    }
+    Ok(())
 }

@@ -26,6 +26,7 @@ const LEAST_BUDGET_S: f64 = 1e-12;
 
 /// What one stream asks of the disk. If the disks do not divide the window evenly, its phase decides whether this disk
 /// has one fragment more.
+#[derive(PartialEq)]
 struct Load {
     /// `None` if the stream may pass this disk by.
     fewer: Option<Gamma>,
@@ -153,6 +154,10 @@ impl<'a> Window<'a> {
             let small_enough = (good_enough - low) / (weight * count as f64) * (1.0 - 1e-6);
             let point = self.best_point(count, small_enough);
             low += weight * self.bound(point, count);
+            // If even the next term alone leaves it unsettled, the long sum can be spared.
+            if count > 1 && !settled(low, low + weight * self.bound(point, count - 1)) {
+                continue;
+            }
             high = low + weight * self.sum_of_bounds(point, count - 1);
             if settled(low, high) {
                 break;
@@ -209,7 +214,9 @@ impl<'a> Window<'a> {
         let of_visit = |bytes| positioning + self.transfer.log_transform(bytes, theta);
         let mut exponents = Vec::with_capacity(self.sweep_s.len());
         exponents.push(0.0);
-        exponents.extend(self.loads.iter().map(|load| load.log_transform(of_visit)));
+        for like in self.loads.chunk_by(|left, right| left == right) {
+            exponents.extend(std::iter::repeat_n(like[0].log_transform(of_visit), like.len()));
+        }
         exponents[1..].sort_unstable_by(|left, right| right.total_cmp(left));
         let mut sum = 0.0;
         for (exponent, sweep_s) in exponents.iter_mut().zip(&self.sweep_s) {

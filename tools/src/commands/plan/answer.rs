@@ -1,0 +1,138 @@
+//! Working out a plan, and telling it.
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use tactfs_layout::superblock::MAX_DISKS;
+use tactfs_layout::units::MIB;
+
+use super::MOST_VIEWERS;
+use super::sizing::{Bound, Need};
+use super::trial::{Trial, Trials};
+use crate::{text, units};
+
+#[derive(Serialize)]
+pub struct Plan {
+    disks: usize,
+    memory_bytes: u64,
+    /// The mount option that gives it.
+    cache: String,
+    least_memory_bytes: u64,
+    admitting_disks: usize,
+    admitted_viewers: usize,
+    viewers: usize,
+    bits_per_s: u64,
+    bound: Bound,
+    simulated: Option<Trial>,
+}
+
+impl Plan {
+    pub fn new(need: &Need, memory_bytes: Option<u64>, response_s: Option<f64>) -> Result<Self> {
+        let memory_bytes = memory_bytes.map_or_else(|| need.ample_memory_bytes(), |bytes| bytes.next_multiple_of(MIB));
+        let window_rounds =
+            need.lookahead(memory_bytes).map(|lookahead| lookahead.window_rounds).with_context(|| {
+                let (given, least) = (cache(memory_bytes), cache(need.memory_for(|_| true)));
+                format!(
+                    "with {given} of memory, no number of disks admits these viewers; give --memory {least} or more"
+                )
+            })?;
+        let admitting_disks = need.admitting_disks(window_rounds).with_context(|| {
+            format!(
+                "the goal is impossible: {MAX_DISKS} disks, the most in one pool, cannot carry {} at {} in all; split \
+                 them over several pools, or use a faster --disk",
+                counted(need.viewers.len(), "viewer"),
+                units::bitrate(8.0 * need.bytes_per_s())
+            )
+        })?;
+        let bounded_disks = need.fewest_disks(admitting_disks, window_rounds).with_context(|| {
+            format!(
+                "the goal is impossible: {MAX_DISKS} disks, the most in one pool, cannot keep it beside {} small reads a \
+                 second; lower --small-reads, allow more --glitches or --risk, or use a faster --disk",
+                need.small_per_s
+            )
+        })?;
+        let (disks, simulated) =
+            Trials { need, memory_bytes, window_rounds, response_s }.fewest_disks(bounded_disks)?;
+        Ok(Self {
+            disks,
+            memory_bytes,
+            cache: cache(memory_bytes),
+            least_memory_bytes: need.least_memory_bytes(disks, window_rounds),
+            admitting_disks,
+            admitted_viewers: need.admitted_viewers(disks, memory_bytes),
+            viewers: need.viewers.len(),
+            bits_per_s: (8.0 * need.bytes_per_s()).round() as u64,
+            bound: need.bound(disks, window_rounds),
+            simulated,
+        })
+    }
+
+    pub fn write(&self, out: &mut impl Write, need: &Need, disk: &str, response_s: Option<f64>) -> io::Result<()> {
+        let Self { disks, admitting_disks, admitted_viewers, cache: option, .. } = self;
+        let (viewers, mean) = (counted(self.viewers, "viewer"), self.bits_per_s as f64 / self.viewers as f64);
+        let (mean, small) = (units::bitrate(mean), units::rounded(need.small_per_s));
+        writeln!(out, "For {viewers} at a mean of {mean}, and {small} small reads a second:\n")?;
+        let fewer = match admitting_disks < disks {
+            true => {
+                format!("{admitting_disks} would admit the viewers, but miss the goal or fall behind with small reads")
+            }
+            false => String::new(),
+        };
+        let least = match self.least_memory_bytes < self.memory_bytes {
+            true => format!("{} is the least that admits the viewers", cache(self.least_memory_bytes)),
+            false => String::new(),
+        };
+        let at_least = if *admitted_viewers == MOST_VIEWERS { " or more" } else { "" };
+        let rows = [
+            ["Disks".into(), format!("{disks} x {}", text::printable(disk)), fewer],
+            ["Memory".into(), format!("cache={option}"), least],
+            ["Admits".into(), counted(*admitted_viewers, "viewer") + at_least, String::new()],
+        ];
+        text::write_rows(out, &rows)?;
+        writeln!(out)?;
+
+        let simulated =
+            |show: &dyn Fn(&Trial) -> Option<String>| self.simulated.as_ref().and_then(show).unwrap_or("-".into());
+        let (goal, none) = (&need.goal, || String::from("-"));
+        let rows = vec![
+            [
+                format!("{} or more glitches in {}", goal.glitches, units::time(goal.lifetime_rounds.into())),
+                units::percent(goal.risk),
+                units::percent(self.bound.risk),
+                none(),
+            ],
+            [
+                "Late seconds".into(),
+                none(),
+                units::percent(self.bound.glitch_rate),
+                simulated(&|trial| Some(format!("{} of {}", trial.glitches, trial.fragments))),
+            ],
+            ["Small reads, mean".into(), none(), none(), simulated(&|trial| trial.mean_s.map(units::time))],
+            [
+                "Small reads, 99%".into(),
+                response_s.map_or_else(none, units::time),
+                none(),
+                simulated(&|trial| trial.p99_s.map(units::time)),
+            ],
+            ["Disks busy".into(), none(), none(), simulated(&|trial| Some(units::percent(trial.utilisation)))],
+        ];
+        text::write_table(out, ["", "GOAL", "BOUND", "SIMULATED"], rows)?;
+        match self.simulated {
+            Some(_) => Ok(()),
+            None => {
+                writeln!(out, "\nThis audience is too large to simulate in a few seconds; `tactfs sim` takes longer.")
+            }
+        }
+    }
+}
+
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Whole MiB, as the mount option takes them.
+fn cache(bytes: u64) -> String {
+    let mib = bytes / MIB;
+    if mib.is_multiple_of(1024) { format!("{}G", mib / 1024) } else { format!("{mib}M") }
+}

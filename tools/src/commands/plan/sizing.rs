@@ -1,0 +1,139 @@
+//! The disks and memory with which a mount admits an audience, and the bound on its glitches.
+//!
+//! The test is the one in the engine's capacity.rs, on disks that are full. A mount whose data covers less of its disks
+//! admits more.
+
+use tactfs_fs::{Budget, Options};
+use tactfs_layout::superblock::MAX_DISKS;
+use tactfs_layout::units::MIB;
+use tactfs_qos::admission::{self, Disk, Stream, Terms};
+use tactfs_qos::disk_model::DiskModel;
+use tactfs_qos::lookahead::Lookahead;
+use tactfs_qos::scheduler::RESERVED_SHARE;
+
+use super::MOST_VIEWERS;
+use super::library::Title;
+use crate::disk_profile::random_read_s;
+
+/// Small reads are given time enough to fill only this much of it, since their queue grows steeply beyond.
+const SMALL_READ_FILLING: f64 = 0.8;
+/// A petabyte, more than the most viewers need at the highest rate that disks can carry.
+const MOST_MEMORY_MIB: usize = 1 << 30;
+
+pub struct Need {
+    pub model: DiskModel,
+    /// One for each viewer, the first few standing for all. Never empty.
+    pub viewers: Vec<Title>,
+    /// On all disks together.
+    pub small_per_s: f64,
+    pub small_bytes: f64,
+    /// Only its promise counts.
+    pub goal: Terms,
+}
+
+#[derive(serde::Serialize)]
+pub struct Bound {
+    /// The chance that a given second of a stream is late.
+    pub glitch_rate: f64,
+    /// The chance that a viewer has too many glitches.
+    pub risk: f64,
+}
+
+impl Need {
+    pub fn bytes_per_s(&self) -> f64 {
+        self.viewers.iter().map(Title::bytes_per_s).sum()
+    }
+
+    /// What a mount with this `cache` gives the viewers; `None` if it refuses some for want of memory.
+    pub fn lookahead(&self, memory_bytes: u64) -> Option<Lookahead> {
+        lookahead(memory_bytes, self.bytes_per_s())
+    }
+
+    /// The least whole number of MiB that gives a look-ahead that `is_enough`.
+    pub fn memory_for(&self, is_enough: impl Fn(Lookahead) -> bool) -> u64 {
+        let bytes_per_s = self.bytes_per_s();
+        let is_short = |mib: usize| !lookahead(mib as u64 * MIB, bytes_per_s).is_some_and(&is_enough);
+        ((admission::most_that_fit(MOST_MEMORY_MIB, is_short) as u64 + 1) * MIB).max(Options::MIN_CACHE_BYTES)
+    }
+
+    /// A round size with which streams are fetched as far ahead as they ever are, and no less than a mount's default.
+    pub fn ample_memory_bytes(&self) -> u64 {
+        let furthest = Lookahead::within(u64::MAX, 1.0);
+        let bytes = self.memory_for(|lookahead| Some(lookahead) == furthest);
+        let step_bytes = if bytes < 4096 * MIB { 256 * MIB } else { 1024 * MIB };
+        bytes.next_multiple_of(step_bytes).max(Options::default().cache_bytes)
+    }
+
+    /// From this up to `window_rounds`, every window will do for `disks`. A longer one is not always better.
+    pub fn least_memory_bytes(&self, disks: usize, window_rounds: usize) -> u64 {
+        let shorter = (Lookahead::LEAST.window_rounds..window_rounds).rev();
+        let shortest = shorter.take_while(|&rounds| self.is_met(disks, rounds)).last().unwrap_or(window_rounds);
+        self.memory_for(|lookahead| lookahead.window_rounds >= shortest)
+    }
+
+    /// The fewest from `least` on with which the need is met. More are not always better, so all are tried.
+    pub fn fewest_disks(&self, least: usize, window_rounds: usize) -> Option<usize> {
+        (least..=MAX_DISKS).find(|&disks| self.is_met(disks, window_rounds))
+    }
+
+    /// The fewest with which a mount admits all viewers, whatever the goal and the small reads.
+    pub fn admitting_disks(&self, window_rounds: usize) -> Option<usize> {
+        let streams = self.streams(self.viewers.len());
+        (1..=MAX_DISKS).find(|&disks| admission::admits(&self.disks(disks), &streams, &mount_terms(window_rounds)))
+    }
+
+    /// How many viewers of this mix a mount admits.
+    pub fn admitted_viewers(&self, disks: usize, memory_bytes: u64) -> usize {
+        let is_admitted = |further: usize| {
+            let streams = self.streams(self.viewers.len() + further);
+            let bytes_per_s = streams.iter().map(|stream| stream.demand.mean_bytes_per_round()).sum();
+            lookahead(memory_bytes, bytes_per_s).is_some_and(|lookahead| {
+                admission::admits(&self.disks(disks), &streams, &mount_terms(lookahead.window_rounds))
+            })
+        };
+        self.viewers.len() + admission::most_that_fit(MOST_VIEWERS - self.viewers.len(), is_admitted)
+    }
+
+    pub fn bound(&self, disks: usize, window_rounds: usize) -> Bound {
+        let terms = self.terms(disks, window_rounds);
+        let glitch_rate = admission::glitch_bound(&self.disks(disks), &self.streams(self.viewers.len()), &terms);
+        Bound { glitch_rate, risk: self.risk(glitch_rate, window_rounds) }
+    }
+
+    /// Markov's inequality is the better bound for a goal of fewer glitches than a window has rounds.
+    pub fn risk(&self, glitch_rate: f64, window_rounds: usize) -> f64 {
+        let markov = glitch_rate * f64::from(self.goal.lifetime_rounds) / f64::from(self.goal.glitches);
+        admission::p_error(glitch_rate, &Terms { window_rounds, ..self.goal }).min(markov)
+    }
+
+    pub fn is_met(&self, disks: usize, window_rounds: usize) -> bool {
+        let terms = self.terms(disks, window_rounds);
+        admission::admits(&self.disks(disks), &self.streams(self.viewers.len()), &terms)
+            && (self.goal == Terms::default() || self.bound(disks, window_rounds).risk <= self.goal.risk)
+    }
+
+    /// A mount's terms, but for leaving time for the small reads where its own share would not do.
+    fn terms(&self, disks: usize, window_rounds: usize) -> Terms {
+        let small_share = self.small_per_s / disks as f64 * random_read_s(&self.model, self.small_bytes);
+        Terms {
+            interactive_share: (small_share / SMALL_READ_FILLING).max(RESERVED_SHARE),
+            ..mount_terms(window_rounds)
+        }
+    }
+
+    fn disks(&self, count: usize) -> Vec<Disk<'_>> {
+        vec![Disk { model: &self.model, slowdown: 1.0 }; count]
+    }
+
+    fn streams(&self, count: usize) -> Vec<Stream<'_>> {
+        self.viewers.iter().cycle().take(count).map(|title| Stream { demand: &title.demand, only_disk: None }).collect()
+    }
+}
+
+fn lookahead(memory_bytes: u64, bytes_per_s: f64) -> Option<Lookahead> {
+    Lookahead::within(Budget { total_bytes: memory_bytes }.buffer_bytes(), bytes_per_s)
+}
+
+fn mount_terms(window_rounds: usize) -> Terms {
+    Terms { window_rounds, interactive_share: RESERVED_SHARE, ..Terms::default() }
+}
