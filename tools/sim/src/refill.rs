@@ -3,6 +3,9 @@
 //! Each stream lies on one disk and plays at its mean rate from a buffer of its own. A round refills the buffers in CSCAN
 //! order, by as much as `ReadSize` says. Between rounds, small requests are served in order of arrival while there is slack.
 //! A buffer that runs dry is a glitch.
+//!
+//! The paper's formula for slack wants every buffer to last a whole period, which leaves none on a fully admitted server.
+//! Here a buffer has only to last until its place in the round.
 
 mod period;
 
@@ -24,6 +27,8 @@ struct Stream {
     index: usize,
     sectors_per_s: f64,
     buffer: Buffer,
+    /// The transfer time of its nominal read.
+    nominal_s: f64,
     /// When its buffer runs dry.
     dry_s: f64,
     offset: u64,
@@ -39,7 +44,6 @@ struct Waiting {
 struct Server<'a> {
     scenario: &'a Scenario,
     read_size: ReadSize,
-    period: Period,
     drive: Drive<'a>,
     now_s: f64,
     streams: Vec<Stream>,
@@ -55,8 +59,9 @@ pub(crate) fn run(scenario: &Scenario, read_size: ReadSize, mut tally: Tally) ->
         let mut server = Server::new(scenario, read_size, disk)?;
         while !tally.is_over(server.now_s) {
             let began_s = server.now_s;
-            server.refill_all(&mut tally);
+            server.change_titles();
             server.serve_small(&mut tally)?;
+            server.refill_all(&mut tally);
             server.now_s = server.now_s.max(began_s + SHORTEST_ROUND_S);
         }
     }
@@ -75,6 +80,7 @@ impl<'a> Server<'a> {
                 index,
                 sectors_per_s,
                 buffer,
+                nominal_s: period.transfer_s(buffer.nominal_sectors),
                 dry_s: buffer.capacity_sectors as f64 / sectors_per_s,
                 offset,
                 title_end_s,
@@ -86,7 +92,7 @@ impl<'a> Server<'a> {
             .map(|_| Ok(Waiting { arrived_s: 0.0, request: small.arrive(0.0)?, done_bytes: 0 }))
             .collect::<Result<_, _>>()?;
         let (drive, next_arrival_s) = (Drive::new(model, scenario.random(Chance::Rotation, disk)), small.gap_s());
-        Ok(Self { scenario, read_size, period, drive, now_s: 0.0, streams, places, small, next_arrival_s, waiting })
+        Ok(Self { scenario, read_size, drive, now_s: 0.0, streams, places, small, next_arrival_s, waiting })
     }
 
     fn spend(&mut self, busy_s: f64, tally: &mut Tally) {
@@ -95,8 +101,6 @@ impl<'a> Server<'a> {
     }
 
     fn refill_all(&mut self, tally: &mut Tally) {
-        self.change_titles();
-        self.streams.sort_by_key(|stream| stream.offset);
         for turn in 0..self.streams.len() {
             // The read size is settled once the head is there.
             let busy_s = self.drive.reach_s(self.now_s, self.streams[turn].offset);
@@ -113,21 +117,26 @@ impl<'a> Server<'a> {
         }
     }
 
+    /// A new title starts with a full buffer. Then the next round is put in order.
     fn change_titles(&mut self) {
         let disk_bytes = self.drive.model.size_bytes();
         for stream in &mut self.streams {
             if stream.title_end_s < self.now_s || stream.offset >= disk_bytes {
                 stream.offset = self.places.random_range(0..disk_bytes);
                 stream.title_end_s = self.now_s + f64::from(self.scenario.title_s);
+                stream.dry_s = self.now_s + stream.buffer.capacity_sectors as f64 / stream.sectors_per_s;
             }
         }
+        self.streams.sort_by_key(|stream| stream.offset);
     }
 
     fn sectors_for(&self, turn: usize) -> u64 {
         let (model, stream) = (self.drive.model, &self.streams[turn]);
         let filled_sectors = ((stream.dry_s - self.now_s) * stream.sectors_per_s) as u64;
         let sector_s = model.transfer_s(stream.offset, SECTOR_BYTES);
-        let bounds = Bounds::new(&Buffer { filled_sectors, ..stream.buffer }, self.slack_s(), sector_s);
+        let others = self.streams[turn + 1..].iter().chain(&self.streams[..turn]);
+        let slack_s = self.slack_s(stream.offset, others) - stream.nominal_s;
+        let bounds = Bounds::new(&Buffer { filled_sectors, ..stream.buffer }, slack_s, sector_s);
         let switch = self.streams.get(turn + 1).and_then(|next| {
             let seek_s = self.drive.seek_s(stream.offset + bounds.most_sectors * SECTOR_BYTES, next.offset);
             let delay_without_read_s = model.rotational_delay_s(self.now_s + seek_s, next.offset)?;
@@ -136,23 +145,32 @@ impl<'a> Server<'a> {
         self.read_size.sectors(&bounds, switch.as_ref())
     }
 
-    /// How long every stream's service could be put off.
-    fn slack_s(&self) -> f64 {
-        let earliest_s = self.streams.iter().map(|stream| stream.dry_s).fold(f64::INFINITY, f64::min);
-        earliest_s - self.now_s - self.period.longest_s
+    /// How long `streams` could be put off, with the head at `from`, if each then waited a whole revolution and had its
+    /// nominal read.
+    fn slack_s<'b>(&self, mut from: u64, streams: impl Iterator<Item = &'b Stream>) -> f64 {
+        let (mut reached_s, mut slack_s) = (self.now_s, f64::INFINITY);
+        for stream in streams {
+            reached_s += self.drive.seek_s(from, stream.offset) + self.drive.model.rotation_s();
+            slack_s = slack_s.min(stream.dry_s - reached_s);
+            reached_s += stream.nominal_s;
+            from = stream.offset;
+        }
+        slack_s
     }
 
     /// A request is spliced if the slack does not cover it all.
     fn serve_small(&mut self, tally: &mut Tally) -> Result<(), Error> {
         let model = self.drive.model;
-        let reach_s = model.overhead_s() + model.seek_s(1.0) + model.rotation_s();
+        let first = self.streams.first().map_or(0, |stream| stream.offset);
+        // The way there, and on to the first stream.
+        let reach_s = model.overhead_s() + 2.0 * model.seek_s(1.0) + model.rotation_s();
         while !tally.is_over(self.now_s) {
             while self.next_arrival_s <= self.now_s {
                 let request = self.small.arrive(self.now_s)?;
                 self.waiting.push_back(Waiting { arrived_s: self.next_arrival_s, request, done_bytes: 0 });
                 self.next_arrival_s += self.small.gap_s();
             }
-            let spare_s = self.slack_s() - reach_s;
+            let spare_s = self.slack_s(first, self.streams.iter()) - reach_s;
             let Some(Waiting { request, done_bytes, .. }) = self.waiting.front() else {
                 if self.next_arrival_s >= self.now_s + spare_s {
                     self.now_s += spare_s.max(0.0);

@@ -13,7 +13,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::allowance::{Allowance, period_at};
-use super::scan_list::{Role, ScanList};
+use super::scan_list::{Estimate, Role, ScanList};
 use crate::request::{Class, Request, Ticket};
 use crate::scheduler::{Choice, Discipline, Queue, Served};
 
@@ -148,7 +148,8 @@ impl Rounds {
             && let Some(&key) = self.continuous.range(self.first_early(subround)..).next()
         {
             self.list_continuous(key, Role::Early, queue);
-            if self.list.len() > 1 && self.list.estimate(&queue.arm).all_s > left_s {
+            let Estimate { mean_s, due_s, .. } = self.list.estimate(&queue.arm);
+            if self.list.len() > 1 && mean_s.max(due_s) > left_s {
                 self.list.remove(key.1);
                 self.continuous.insert(key);
                 return;

@@ -26,6 +26,8 @@ pub(super) struct Estimate {
     pub all_s: f64,
     /// Until the last request that is due has been served.
     pub due_s: f64,
+    /// Of all, if each waits half a revolution instead.
+    pub mean_s: f64,
 }
 
 #[derive(Default)]
@@ -100,7 +102,9 @@ impl ScanList {
     pub fn estimate(&self, arm: &Arm) -> Estimate {
         let (mut estimate, mut end) = (Estimate::default(), arm.offset);
         let add = |stop: &Stop| {
-            estimate.all_s += arm.worst_s(end, stop.request.offset, stop.transfer_s);
+            let worst_s = arm.worst_s(end, stop.request.offset, stop.transfer_s);
+            estimate.all_s += worst_s;
+            estimate.mean_s += worst_s - if end == stop.request.offset { 0.0 } else { arm.model.rotation_s() / 2.0 };
             if stop.role == Role::Due {
                 estimate.due_s = estimate.all_s;
             }

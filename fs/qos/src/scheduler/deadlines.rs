@@ -29,7 +29,7 @@ struct Entry {
 
 impl Entry {
     fn precedes(&self, other: &Self) -> bool {
-        self.request.end() == other.request.offset && self.key.0 <= other.key.0
+        self.request.bytes > 0 && self.request.end() == other.request.offset && self.key.0 <= other.key.0
     }
 
     fn cost_s(&self, from: u64, arm: &Arm) -> f64 {

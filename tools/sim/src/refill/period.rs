@@ -44,6 +44,10 @@ impl Period {
         bytes_per_s * (self.longest_s * (1.0 + bytes_per_s / self.disk_bytes_per_s) + self.overhead_s)
     }
 
+    pub(super) fn transfer_s(&self, sectors: u64) -> f64 {
+        (sectors * SECTOR_BYTES) as f64 / self.disk_bytes_per_s
+    }
+
     pub fn is_admitted(&self, discount: f64) -> bool {
         fits_discounted(self.required_bytes, self.memory_bytes, discount)
     }
