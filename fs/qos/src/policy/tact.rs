@@ -4,7 +4,8 @@
 //! deadlines is the slack, and the other classes live on it:
 //!
 //! - An interactive request cuts in at once when slack is ample, and otherwise between two runs. Their share of the disk
-//!   grows with the slack, from what admission keeps free for them; so a flood of them cannot use it all up.
+//!   grows with the slack, from what admission keeps free for them; so a flood of them cannot use it all up. The share
+//!   holds them back only while slack is short, or copies or probes are waiting.
 //! - Probes do the same from a queue of their own, so that a library scan does not hold up small files.
 //! - Bulk flows take turns whenever no stream is waiting. While slack is ample they finish a turn, and if the streams'
 //!   load is light they go on, until a sweep has to begin.
@@ -90,6 +91,7 @@ impl Tact {
                 .or_else(|| if lets_streams_gather { self.bulk.next() } else { self.bulk.unfinished() })
                 .or_else(|| floor(&self.background_floor, &self.background))
                 .or_else(|| floor(&self.bulk_floor, &self.bulk))
+                .or_else(|| interactive.filter(|_| self.probes.queued.is_empty() && self.bulk.next().is_none()))
         };
         (outlook.slack_s > AMPLE_SLACK_S)
             .then(on_slack)
