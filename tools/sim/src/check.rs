@@ -130,7 +130,9 @@ impl Scenario {
         let stream_requests = match self.server() {
             Server::Pull(_) => 2.0 * streams + self.rates().sum::<f64>() / PIECE_BYTES as f64,
             Server::Push { .. } => streams / self.fragment_s(),
-            Server::Refill(_) => streams / SHORTEST_ROUND_S.max(Period::new(self, 0).longest_s / 4.0),
+            Server::Refill(_) => {
+                streams / SHORTEST_ROUND_S.max(Period::new(self, 0).longest_s / 4.0) + disks / SHORTEST_ROUND_S
+            }
         };
         let others = |model: &DiskModel| {
             let saturated = f64::from(self.small.outstanding().min(1)) / self.small_s(model).max(1e-7);

@@ -56,13 +56,13 @@ struct Server<'a> {
 pub(crate) fn run(scenario: &Scenario, read_size: ReadSize, mut tally: Tally) -> Result<Tally, Error> {
     tally.fragments = scenario.streams as u64 * scenario.rounds;
     for disk in 0..scenario.disks.len() {
-        let mut server = Server::new(scenario, read_size, disk)?;
+        let (mut server, mut next_round_s) = (Server::new(scenario, read_size, disk)?, 0.0);
         while !tally.is_over(server.now_s) {
-            let began_s = server.now_s;
             server.change_titles();
-            server.serve_small(&mut tally)?;
+            server.serve_small(next_round_s, &mut tally)?;
+            server.now_s = server.now_s.max(next_round_s);
+            next_round_s = server.now_s + SHORTEST_ROUND_S;
             server.refill_all(&mut tally);
-            server.now_s = server.now_s.max(began_s + SHORTEST_ROUND_S);
         }
     }
     Ok(tally)
@@ -81,7 +81,7 @@ impl<'a> Server<'a> {
                 sectors_per_s,
                 buffer,
                 nominal_s: period.transfer_s(buffer.nominal_sectors),
-                dry_s: buffer.capacity_sectors as f64 / sectors_per_s,
+                dry_s: buffer.minimum_sectors as f64 / sectors_per_s,
                 offset,
                 title_end_s,
             }
@@ -117,14 +117,14 @@ impl<'a> Server<'a> {
         }
     }
 
-    /// A new title starts with a full buffer. Then the next round is put in order.
+    /// A new title starts with the least that lasts a round. Then the next round is put in order.
     fn change_titles(&mut self) {
         let disk_bytes = self.drive.model.size_bytes();
         for stream in &mut self.streams {
             if stream.title_end_s < self.now_s || stream.offset >= disk_bytes {
                 stream.offset = self.places.random_range(0..disk_bytes);
                 stream.title_end_s = self.now_s + f64::from(self.scenario.title_s);
-                stream.dry_s = self.now_s + stream.buffer.capacity_sectors as f64 / stream.sectors_per_s;
+                stream.dry_s = self.now_s + stream.buffer.minimum_sectors as f64 / stream.sectors_per_s;
             }
         }
         self.streams.sort_by_key(|stream| stream.offset);
@@ -158,8 +158,8 @@ impl<'a> Server<'a> {
         slack_s
     }
 
-    /// A request is spliced if the slack does not cover it all.
-    fn serve_small(&mut self, tally: &mut Tally) -> Result<(), Error> {
+    /// A request is spliced if the slack does not cover it all. Arrivals are waited for only until `next_round_s`.
+    fn serve_small(&mut self, next_round_s: f64, tally: &mut Tally) -> Result<(), Error> {
         let model = self.drive.model;
         let first = self.streams.first().map_or(0, |stream| stream.offset);
         // The way there, and on to the first stream.
@@ -172,8 +172,7 @@ impl<'a> Server<'a> {
             }
             let spare_s = self.slack_s(first, self.streams.iter()) - reach_s;
             let Some(Waiting { request, done_bytes, .. }) = self.waiting.front() else {
-                if self.next_arrival_s >= self.now_s + spare_s {
-                    self.now_s += spare_s.max(0.0);
+                if self.next_arrival_s >= next_round_s {
                     break;
                 }
                 self.now_s = self.next_arrival_s;

@@ -36,6 +36,10 @@ impl Allowance {
         if self.used_s < self.most_s { self.most.saturating_sub(self.used) } else { 0 }
     }
 
+    pub fn left_s(&self) -> f64 {
+        self.most_s - self.used_s
+    }
+
     /// How much of the time limit is gone.
     pub fn used_part(&self) -> f64 {
         self.used_s / self.most_s

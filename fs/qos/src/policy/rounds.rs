@@ -56,6 +56,9 @@ pub(super) struct Rounds {
     continuous: BTreeSet<(i64, Ticket)>,
     /// Requests up to this one have been shared out among the subrounds.
     shared_out: Ticket,
+    /// The oldest discrete request that a sweep ended without, and whether that has happened to it before. A copy near
+    /// the arm could otherwise push it out of every round.
+    passed_over: Option<(Ticket, bool)>,
 }
 
 fn microseconds(seconds: f64) -> i64 {
@@ -76,6 +79,7 @@ impl Rounds {
             discrete: BTreeMap::new(),
             continuous: BTreeSet::new(),
             shared_out: Ticket(0),
+            passed_over: None,
         }
     }
 
@@ -93,15 +97,18 @@ impl Rounds {
         self.list.insert(key.1, *queue.request(key.1), role, &queue.arm);
     }
 
-    /// Requests that leave the list get their old places back.
-    fn unlist(&mut self, queue: &Queue, selects: impl Fn(Role) -> bool) {
-        self.list.take(selects).into_iter().for_each(|ticket| self.insert(ticket, queue.request(ticket)));
+    /// Requests that a sweep did not reach get their old places back.
+    fn end_sweep(&mut self, queue: &Queue) {
+        let tickets = self.list.dissolve();
+        tickets.iter().for_each(|&ticket| self.insert(ticket, queue.request(ticket)));
+        if let Some(&oldest) = self.discrete.keys().next().filter(|oldest| tickets.contains(oldest)) {
+            self.passed_over = Some((oldest, self.passed_over.is_some_and(|(last, _)| last == oldest)));
+        }
     }
 
     /// Starts a sweep. A subround's first gets its part of the requests that are due, and any other those that came since.
     fn begin_sweep(&mut self, subround: u64, left_s: f64, queue: &Queue) {
-        self.unlist(queue, |_| true);
-        self.list.stand_still();
+        self.end_sweep(queue);
         let mut due: Vec<_> = self.continuous.range(..self.first_early(subround)).copied().collect();
         let subrounds_left = (self.subrounds - subround % self.subrounds) as usize;
         if self.subround.replace(subround) == Some(subround) {
@@ -130,7 +137,10 @@ impl Rounds {
         let most = self.allowance.left().min(if self.joining == Joining::OneByOne { 1 } else { LONGEST_LIST });
         let (arm, mut estimate, mut from) = (&queue.arm, self.list.estimate(&queue.arm), Ticket(0));
         for _ in self.list.count(Role::Discrete)..most {
-            let mut waiting = self.discrete.range(from..).take_while(|_| estimate.all_s < left_s);
+            if estimate.all_s >= left_s || estimate.discrete_s >= self.allowance.left_s() {
+                return;
+            }
+            let mut waiting = self.discrete.range(from..);
             let Some((&ticket, &request)) = waiting.find(|(_, request)| self.list.is_ahead(request, arm)) else {
                 return;
             };
@@ -140,6 +150,9 @@ impl Rounds {
                 return self.list.remove(ticket);
             }
             self.discrete.remove(&ticket);
+            if self.passed_over == Some((ticket, true)) {
+                self.list.guarded = Some(ticket);
+            }
         }
     }
 
@@ -180,9 +193,7 @@ impl Discipline for Rounds {
         let end_s = (subround + 1) as f64 * self.subround_s();
         self.allowance.advance(now_s);
         let is_same_subround = self.subround == Some(subround);
-        if self.allowance.left() == 0 {
-            self.unlist(queue, |role| role == Role::Discrete);
-        } else if is_same_subround && self.joining == Joining::Incremental && self.takes_discrete {
+        if is_same_subround && self.joining == Joining::Incremental && self.takes_discrete {
             self.pick_discrete(end_s - now_s, queue);
         }
         if !is_same_subround || self.list.len() == 0 {

@@ -24,10 +24,12 @@ struct Stop {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Estimate {
     pub all_s: f64,
-    /// Until the last request that is due has been served.
+    /// Until the last request that is due or guarded has been served.
     pub due_s: f64,
     /// Of all, if each waits half a revolution instead.
     pub mean_s: f64,
+    /// Of the discrete requests alone.
+    pub discrete_s: f64,
 }
 
 #[derive(Default)]
@@ -36,6 +38,8 @@ pub(super) struct ScanList {
     stops: Vec<Stop>,
     /// `None` while the list is first being filled.
     ascending: Option<bool>,
+    /// A discrete request that later ones may not push out of the round.
+    pub guarded: Option<Ticket>,
 }
 
 /// A flush is served wherever the arm is.
@@ -63,12 +67,9 @@ impl ScanList {
         self.stops.retain(|stop| stop.ticket != ticket);
     }
 
-    pub fn take(&mut self, selects: impl Fn(Role) -> bool) -> Vec<Ticket> {
-        self.stops.extract_if(.., |stop| selects(stop.role)).map(|stop| stop.ticket).collect()
-    }
-
-    pub fn stand_still(&mut self) {
-        self.ascending = None;
+    /// Ends the sweep, and returns what it had left.
+    pub fn dissolve(&mut self) -> Vec<Ticket> {
+        std::mem::take(self).stops.into_iter().map(|stop| stop.ticket).collect()
     }
 
     /// Any request may join a sweep that has not set off.
@@ -105,7 +106,8 @@ impl ScanList {
             let worst_s = arm.worst_s(end, stop.request.offset, stop.transfer_s);
             estimate.all_s += worst_s;
             estimate.mean_s += worst_s - if end == stop.request.offset { 0.0 } else { arm.model.rotation_s() / 2.0 };
-            if stop.role == Role::Due {
+            estimate.discrete_s += if stop.role == Role::Discrete { worst_s } else { 0.0 };
+            if stop.role == Role::Due || Some(stop.ticket) == self.guarded {
                 estimate.due_s = estimate.all_s;
             }
             end = stop.request.end();
