@@ -88,8 +88,9 @@ impl Tact {
         let on_slack = || {
             let floor = |share: &Share, turns: &Turns| turns.next().filter(|_| share.is_full());
             (self.background.unfinished().filter(|_| self.background_floor.has_credit()))
-                .or_else(|| if lets_streams_gather { self.bulk.next() } else { self.bulk.unfinished() })
+                .or_else(|| self.bulk.unfinished())
                 .or_else(|| floor(&self.background_floor, &self.background))
+                .or_else(|| self.bulk.next().filter(|_| lets_streams_gather))
                 .or_else(|| floor(&self.bulk_floor, &self.bulk))
                 .or_else(|| interactive.filter(|_| self.probes.queued.is_empty() && self.bulk.next().is_none()))
         };
