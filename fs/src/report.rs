@@ -49,6 +49,7 @@ impl From<&[u8]> for PathText {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Status {
     pub uuid: String,
+    pub label: Option<String>,
     #[serde(default)]
     pub uptime_s: f64,
     pub read_only: bool,
@@ -213,6 +214,7 @@ impl State {
         let is_writable = matches!(self.condition, Condition::Writable);
         let status = Status {
             uuid: self.pool.uuid.to_string(),
+            label: Some(self.pool.label.clone()).filter(|label| !label.is_empty()),
             uptime_s: self.clock.now_s(),
             read_only: matches!(self.condition, Condition::ReadOnly),
             halted: if let Condition::Halted(cause) = &self.condition { Some(cause.to_string()) } else { None },

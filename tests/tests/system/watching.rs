@@ -134,10 +134,11 @@ fn the_command_that_status_suggests_can_be_pasted() {
     let mut pool = Pool::on_images(&[64; 2]);
     pool.root = pool.scratch.path("it's$HOME;`x`");
     std::fs::create_dir(&pool.root).unwrap();
+    tactfs("mkfs").args(["--force", "--label", "films"]).args(&pool.disks).succeeds();
     pool.disks.pop();
     pool.mount_with("degraded");
     let report = pool.run("tactfs status .");
-    assert!(report.contains("state:  degraded") && report.contains("Disk 1 is missing"), "{report}");
+    assert!(report.contains(" (films)\nstate:  degraded") && report.contains("Disk 1 is missing"), "{report}");
     let suggestion = report.lines().find(|line| line.trim().starts_with("tactfs ")).unwrap();
     pool.scratch.image("NEW", 64 * MIB as u64);
     shell(pool.scratch.root(), suggestion).succeeds();

@@ -5,12 +5,11 @@ mod server;
 
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
-use tactfs_fs::control::Request;
 
-use self::exposition::Reading;
+use crate::commands::status::reading::Reading;
 use crate::daemon;
 
 const EXAMPLES: &str = "\
@@ -35,14 +34,9 @@ fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
     address.map_err(|_| "give a port up to 65535, or an IP address and a port, as in 9633, 0.0.0.0:9633 or [::1]:9633")
 }
 
-fn read(directory: &Path) -> Result<Reading> {
-    let status = daemon::ask(directory, &Request::Status)?;
-    Ok(Reading { status, room: daemon::ask(directory, &Request::Room { bits_per_s: None }).ok() })
-}
-
 pub fn run(Arguments { directory, listen }: &Arguments) -> Result<()> {
     let directory = daemon::mount_of(directory)?.0.directory;
-    let reading = read(&directory)?;
+    let reading = Reading::take(&directory)?;
     match listen {
         Some(address) => server::run(*address, directory),
         None => Ok(io::stdout().write_all(exposition::encode(&directory, Some(reading))?.as_bytes())?),

@@ -2,6 +2,7 @@
 
 mod advice;
 pub mod health;
+pub mod reading;
 #[cfg(test)]
 pub mod sample;
 
@@ -67,7 +68,8 @@ fn write_paragraph(out: &mut impl Write, mut label: &str, paragraph: &str) -> io
 
 fn write_status(out: &mut impl Write, status: &Status, directory: &Path) -> io::Result<()> {
     let health = Health::of(status);
-    writeln!(out, "pool:   {}", status.uuid)?;
+    let label = status.label.as_ref().map(|label| format!(" ({})", text::printable(label))).unwrap_or_default();
+    writeln!(out, "pool:   {}{label}", status.uuid)?;
     let access = if status.read_only { ", read-only" } else { "" };
     writeln!(out, "state:  {}{access}", style::paint(health.word(), health.colour()))?;
     for advice in advice::all(status, directory) {

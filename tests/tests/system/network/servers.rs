@@ -60,7 +60,7 @@ pub fn samba(pool: &Pool) -> Server {
         .arg(&folder)
         .arg("-s")
         .arg(&configuration);
-    let access = format!("smbclient //127.0.0.1/media -p {port} -s {} -U nobody%word -E", configuration.display());
+    let access = format!("smbclient //127.0.0.1/media -p {port} -s {} -U nobody%word -E -d 0", configuration.display());
     start(smbd, port, &folder.join("output"), access)
 }
 

@@ -106,7 +106,11 @@ fn promtool_accepts_the_metrics_which_are_true_documented_and_name_no_file() {
 
 #[test]
 fn the_exporter_outlasts_bad_clients_a_remount_and_a_hung_daemon() {
-    let mut pool = Pool::mounted();
+    // When the pool is away, the one that holds its mount point must not be taken for it.
+    let (outer, mut pool) = (Pool::mounted(), Pool::on_images(&[64]));
+    pool.root = outer.path("inner");
+    fs::create_dir(&pool.root).unwrap();
+    pool.mount();
     let exporter = Exporter::start(&pool);
     let endless = format!("GET /metrics HTTP/1.1\r\nCookie: {}", "x".repeat(20_000));
     for (request, status) in [

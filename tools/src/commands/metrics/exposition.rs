@@ -11,14 +11,8 @@ use prometheus_client::registry::Registry;
 use tactfs_fs::report::{DiskState, DiskStatus, Room, Status};
 
 use crate::commands::status::health::Health;
+use crate::commands::status::reading::Reading;
 use crate::{progress, text};
-
-#[derive(Debug)]
-pub struct Reading {
-    pub status: Status,
-    /// `None` if the daemon is too old to say.
-    pub room: Option<Room>,
-}
 
 type Labels = Vec<(&'static str, String)>;
 

@@ -17,7 +17,8 @@ use tokio::sync::{Mutex, Semaphore};
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::exposition::{self, Reading};
+use super::exposition;
+use crate::commands::status::reading::Reading;
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_REQUEST_BYTES: u64 = 8 << 10;
@@ -41,7 +42,7 @@ impl Source {
         // The answer to an old question is old too.
         self.asking.take_if(|asking| asking.is_finished());
         let directory = self.directory.clone();
-        let asking = self.asking.get_or_insert_with(|| spawn_blocking(move || super::read(&directory)));
+        let asking = self.asking.get_or_insert_with(|| spawn_blocking(move || Reading::take(&directory)));
         let answer = timeout(DAEMON_TIMEOUT, asking).await.map_err(|_| anyhow!("the daemon does not answer"))?;
         self.asking = None;
         answer?

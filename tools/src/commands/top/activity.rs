@@ -5,10 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use tactfs_fs::control::Request;
 use tactfs_fs::report::{DiskStatus, Latencies, Room, Status};
 
-use crate::daemon;
+use crate::commands::status::reading::Reading;
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
 /// One interval has too few small reads for a percentile.
@@ -16,7 +15,6 @@ const KEPT_SAMPLES: usize = 10;
 
 pub struct Activity {
     pub status: Status,
-    /// `None` if the daemon is too old to say.
     pub room: Option<Room>,
     pub disks: Vec<DiskActivity>,
     pub small_reads: Option<SmallReads>,
@@ -76,8 +74,7 @@ impl History {
     }
 
     pub fn sample(&mut self) -> Result<Activity> {
-        let status = daemon::ask(&self.directory, &Request::Status).inspect_err(|_| self.samples.clear())?;
-        let room = daemon::ask(&self.directory, &Request::Room { bits_per_s: None }).ok();
+        let Reading { status, room } = Reading::take(&self.directory).inspect_err(|_| self.samples.clear())?;
         Ok(self.add(status, room))
     }
 
