@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use tactfs_layout::units::DiskId;
 use tactfs_qos::admission::Demand;
 
+use crate::capacity::Claim;
 use crate::error::Error;
 use crate::handle::Handle;
 use crate::state::{State, Step};
@@ -21,10 +21,8 @@ const SHEDDING_INTERVAL_S: f64 = 1.5;
 /// For this long after one has been turned out, the limit is taken to be lower.
 const CAUTION_S: f64 = 5.0;
 
-#[derive(Clone)]
 pub(crate) struct Stream {
-    demand: Demand,
-    only_disk: Option<DiskId>,
+    pub claim: Claim,
     pub is_recording: bool,
     /// Held until its handle is closed.
     pub explicit: bool,
@@ -35,12 +33,8 @@ pub(crate) struct Stream {
 }
 
 impl Stream {
-    pub fn claim(&self) -> (&Demand, Option<DiskId>) {
-        (&self.demand, self.only_disk)
-    }
-
     pub fn bytes_per_s(&self) -> f64 {
-        self.demand.mean_bytes_per_round()
+        self.claim.demand.mean_bytes_per_round()
     }
 }
 
@@ -99,8 +93,8 @@ impl State {
             open.is_some_and(|open| !open.reader.is_consuming() && open.pace.steady_bytes_per_s().is_none())
         };
         let idle_claims = self.reservations.admitted().filter(|(handle, _)| is_idle_claim(handle));
-        self.capacity()
-            .carries(self.reservations.admitted().chain(idle_claims).map(|(_, stream)| stream.claim()), speed)
+        let claims = self.reservations.admitted().chain(idle_claims).map(|(_, stream)| &stream.claim);
+        self.capacity().carries(&claims.collect::<Vec<_>>(), speed)
     }
 
     /// Enters a handle's stream, not yet admitted, unless it has one. A recorder says at what rate it writes.
@@ -108,21 +102,23 @@ impl State {
         let recorded = recording_bytes_per_s.map(|rate| Demand::constant(rate * self.copies_of(handle.ino) as f64));
         if let Some(stream) = self.reservations.streams.get_mut(&handle) {
             if let Some(demand) = recorded.filter(|_| !stream.explicit) {
-                (stream.demand, stream.is_recording) = (demand, true);
+                (stream.claim, stream.is_recording) = (Claim::anywhere(demand), true);
             }
             return Ok(());
         }
         let is_recording = recorded.is_some();
-        let only_disk = if is_recording { None } else { self.only_disk(handle.ino)? };
+        let only_disk = self.only_disk(handle.ino)?;
         let (inode, content) = self.nodes.file(handle.ino)?;
-        let demand = match (recorded, content.timing.timeline(inode), inode.settings.bits_per_s) {
-            (Some(demand), ..) => demand,
-            (_, Some(timeline), _) => Demand::from_fragments(&timeline.fragment_sizes()),
-            (_, _, Some(bits_per_s)) => Demand::constant(bits_per_s as f64 / 8.0),
+        let of_file =
+            |demand| Claim::of_file(demand, only_disk, content.extents.iter().flat_map(|(_, extent)| extent.stored()));
+        let claim = match (recorded, content.timing.timeline(inode), inode.settings.bits_per_s) {
+            (Some(demand), ..) => Claim::anywhere(demand),
+            (_, Some(timeline), _) => of_file(Demand::from_fragments(&timeline.fragment_sizes())),
+            (_, _, Some(bits_per_s)) => of_file(Demand::constant(bits_per_s as f64 / 8.0)),
             _ => return Err(Error::Invalid("the file has no time map; set user.tactfs.bitrate").into()),
         };
         let asked_s = f64::NEG_INFINITY;
-        let stream = Stream { demand, only_disk, is_recording, explicit: false, admitted: None, asked_s, glitches: 0 };
+        let stream = Stream { claim, is_recording, explicit: false, admitted: None, asked_s, glitches: 0 };
         self.reservations.streams.insert(handle, stream);
         Ok(())
     }
