@@ -6,6 +6,7 @@
 //! - An interactive request cuts in at once when slack is ample, and otherwise between two runs. Their share of the disk
 //!   grows with the slack, from what admission keeps free for them; so a flood of them cannot use it all up. The share
 //!   holds them back only while slack is short, or copies or probes are waiting.
+//!   On a disk that streams keep busy, a read that would take the arm far out of its way waits a little for company.
 //! - Probes do the same from a queue of their own, so that a library scan does not hold up small files.
 //! - Bulk flows take turns whenever no stream is waiting. While slack is ample they finish a turn, and if the streams'
 //!   load is light they go on, until a sweep has to begin.
@@ -28,6 +29,8 @@ const BACKGROUND_TURN_S: f64 = 0.04;
 const AMPLE_SLACK_S: f64 = 1.25;
 /// Above this, streams need all the slack that they can get.
 const LIGHT_LOAD: f64 = 0.72;
+/// The longest that a small read waits for company. Small files lie together, so a batch makes only one detour.
+const GATHER_S: f64 = 0.1;
 const LOAD_MEMORY_S: f64 = 3.0;
 
 pub(super) struct Tact {
@@ -44,6 +47,8 @@ pub(super) struct Tact {
     bulk_floor: Share,
     background_floor: Share,
     polled_s: f64,
+    /// Whether interactive requests have not waited long enough yet to be worth a detour.
+    is_gathering: bool,
     /// Where the sweep goes next, as of the last choice.
     next_in_sweep: Option<u64>,
 }
@@ -61,6 +66,7 @@ impl Tact {
             bulk_floor: Share::new(BACKGROUND_TURN_S),
             background_floor: Share::new(BACKGROUND_TURN_S),
             polled_s: 0.0,
+            is_gathering: false,
             next_in_sweep: None,
         }
     }
@@ -68,6 +74,20 @@ impl Tact {
     /// Whether the next continuous request follows on from the last transfer.
     fn is_in_run(outlook: &Outlook, queue: &Queue) -> bool {
         outlook.next.is_some_and(|next| queue.request(next).offset == queue.arm.offset)
+    }
+
+    /// What it adds to the sweep, in seeks and rotation, to go from `from` by way of `request`.
+    fn detour_s(&self, from: u64, request: &Request, queue: &Queue) -> f64 {
+        let position_s = |from, to| queue.arm.model.position_s(from, to);
+        self.next_in_sweep
+            .map_or(0.0, |to| position_s(from, request.offset) + position_s(request.end(), to) - position_s(from, to))
+    }
+
+    fn awaits_company(&self, request: &Request, queue: &Queue) -> bool {
+        self.is_gathering
+            && (request.class, request.operation) == (Class::Interactive, Operation::Read)
+            && queue.arm.model.is_rotational()
+            && self.detour_s(queue.arm.offset, request, queue) > queue.arm.model.rotation_s()
     }
 
     fn pick(&self, outlook: &Outlook, queue: &Queue) -> Option<Ticket> {
@@ -79,7 +99,10 @@ impl Tact {
         }
 
         let may_cut_in = outlook.slack_s > AMPLE_SLACK_S || !Self::is_in_run(outlook, queue);
-        if let Some((_, ticket)) = waiting.into_iter().flatten().find(|(lane, _)| may_cut_in && lane.has_credit()) {
+        let cuts_in = |&(lane, ticket): &(&Lane, Ticket)| {
+            may_cut_in && lane.has_credit() && !self.awaits_company(queue.request(ticket), queue)
+        };
+        if let Some((_, ticket)) = waiting.into_iter().flatten().find(cuts_in) {
             return Some(ticket);
         }
         let interactive = waiting.into_iter().flatten().next().map(|(_, ticket)| ticket);
@@ -159,6 +182,8 @@ impl Discipline for Tact {
         self.is_sweeping &= outlook.next.is_some();
         self.stream_load *= (-elapsed_s / LOAD_MEMORY_S).exp();
         self.next_in_sweep = outlook.next.map(|next| queue.request(next).offset);
+        self.is_gathering =
+            self.stream_load >= LIGHT_LOAD && self.interactive.has_gathered_for_less(GATHER_S * (1.0 - ampleness));
         self.pick(&outlook, queue).into()
     }
 

@@ -18,20 +18,37 @@ pub(super) struct Lane {
     credit: Share,
     /// The last request of the latest batch.
     gate: Ticket,
+    /// As of the last choice.
+    was_empty: bool,
+    /// How long it has not been empty.
+    gathered_s: f64,
 }
 
 impl Lane {
     pub fn new(shares: Range<f64>) -> Self {
-        Self { queued: BTreeSet::new(), shares, credit: Share::new(BURST_S), gate: Ticket(0) }
+        Self {
+            queued: BTreeSet::new(),
+            shares,
+            credit: Share::new(BURST_S),
+            gate: Ticket(0),
+            was_empty: true,
+            gathered_s: 0.0,
+        }
     }
 
     /// `ampleness` goes from 0 to 1 with the slack.
     pub fn earn(&mut self, elapsed_s: f64, ampleness: f64) {
+        self.gathered_s = if self.was_empty { 0.0 } else { self.gathered_s + elapsed_s };
+        self.was_empty = self.queued.is_empty();
         self.credit.earn(elapsed_s * (self.shares.start + ampleness * (self.shares.end - self.shares.start)));
     }
 
     fn is_in_batch(&self) -> bool {
         self.queued.first().is_some_and(|&first| first <= self.gate)
+    }
+
+    pub fn has_gathered_for_less(&self, time_s: f64) -> bool {
+        self.gathered_s < time_s && !self.is_in_batch()
     }
 
     pub fn candidates(&self) -> impl Iterator<Item = Ticket> {
