@@ -63,9 +63,9 @@ impl Disk {
         (self.member.blocks / 128).clamp(least_mib * MIB_BLOCKS, 1024 * MIB_BLOCKS)
     }
 
-    /// Whether, with this many more blocks taken, too little of the reserve would be left for anything but deleting.
-    pub fn is_short_after(&self, blocks: u64) -> bool {
-        self.free_blocks < blocks + self.working_reserve() * 3 / 4
+    /// Whether too little of the reserve is left for anything but deleting.
+    pub fn is_short(&self) -> bool {
+        self.free_blocks < self.working_reserve() * 3 / 4
     }
 
     pub fn is_writable(&self) -> bool {

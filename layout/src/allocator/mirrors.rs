@@ -22,7 +22,9 @@ enum Fitness {
 
 impl Fitness {
     fn of(disk: &Disk, pages: u64) -> Self {
-        match (disk.member.holds_metadata, disk.is_short_after(pages)) {
+        // A commit may make a disk short. If it went elsewhere instead, the pool would never be seen to be full.
+        let lacks_room = disk.is_short() || disk.free_blocks < pages + disk.working_reserve() / 4;
+        match (disk.member.holds_metadata, lacks_room) {
             _ if !disk.is_writable() => Self::Leaving,
             (true, true) if !disk.member.holds_data => Self::Full,
             (true, _) => Self::Own,
@@ -76,7 +78,7 @@ impl Allocator {
 
     /// Whether metadata has eaten so far into the reserve that only deleting is safe.
     pub fn is_metadata_short(&self) -> bool {
-        self.mirrors().into_iter().any(|disk| self.disks[disk.index()].is_short_after(0))
+        self.mirrors().into_iter().any(|disk| self.disks[disk.index()].is_short())
     }
 
     /// A disk that would begin to hold the metadata if the members became those of `changed`, and is too full for it.

@@ -94,7 +94,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     writeln!(out, "\nData has {risk}. Keep a backup.")?;
     write_metadata_risk(out, &pool)?;
-    let source = fstab_field(&name_of(&pool, &paths)?.to_word());
+    let source = fstab_field(&source_of(&pool, &paths)?);
     Ok(writeln!(
         out,
         "\nTo mount it at boot, put in /etc/fstab:\n{source}  /srv/media  tactfs  allow_other,nofail  0  0"
@@ -129,12 +129,12 @@ fn write_metadata_risk(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     })
 }
 
-/// Block devices are found by the pool's label or UUID, and images only beside one that is named.
-fn name_of(pool: &Pool, paths: &[PathBuf]) -> Result<PoolName> {
+/// Images are found only beside one that is named. Its plain path also has systemd mount its filesystem first.
+fn source_of(pool: &Pool, paths: &[PathBuf]) -> Result<PathBuf> {
     Ok(match paths.iter().find(|path| identity(path).is_ok_and(|disk| !disk.is_block_device())) {
-        Some(image) => PoolName::Member(std::path::absolute(image)?),
-        None if pool.label.is_empty() => PoolName::Tag(pool.uuid.to_string()),
-        None => PoolName::Tag(pool.label.clone()),
+        Some(image) => std::path::absolute(image)?,
+        None if pool.label.is_empty() => PoolName::Tag(pool.uuid.to_string()).to_word(),
+        None => PoolName::Tag(pool.label.clone()).to_word(),
     })
 }
 

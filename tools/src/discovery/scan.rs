@@ -99,10 +99,15 @@ impl Scan {
     pub fn look_at(&mut self, paths: Vec<PathBuf>) -> Vec<Sighting> {
         let mut names = HashSet::new();
         let disks = paths.into_iter().filter_map(|path| Some((Fingerprint::of(&path)?, path)));
-        let disks = disks.filter(|(disk, _)| names.insert(disk.identity.of_storage()));
+        let disks = disks.filter(|(disk, _)| names.insert(disk.identity));
         let disks: Vec<(Fingerprint, PathBuf)> = disks.collect();
         self.ask(disks.iter().filter(|(disk, _)| !self.answers.contains_key(disk)).cloned().collect());
-        let sighting = |(disk, path)| Some(Sighting { path, superblock: self.answers.get(&disk)?.clone()? });
+        // Only now, since the image of a loop device that hangs may hang too.
+        let mut stores = HashSet::new();
+        let sighting = |(disk, path): (Fingerprint, PathBuf)| {
+            let superblock = self.answers.get(&disk)?.clone()?;
+            stores.insert(disk.identity.of_storage()).then_some(Sighting { path, superblock })
+        };
         disks.into_iter().filter_map(sighting).collect()
     }
 

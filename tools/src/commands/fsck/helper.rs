@@ -10,6 +10,7 @@ use crate::pool_name::PoolName;
 ///
 /// A pool needs no check after a crash, so at boot this does nothing unless it is given -f.
 #[derive(clap::Args)]
+#[command(override_usage = "fsck.tactfs [OPTIONS] <DISK>...")]
 #[command(after_help = "Example:\n  fsck -t tactfs -n /dev/sdb")]
 pub struct Arguments {
     /// As at boot: succeed at once, unless -f is given. -p is the same

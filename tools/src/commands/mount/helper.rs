@@ -21,6 +21,7 @@ const OF_REMOUNTING: [&str; 3] = ["remount", "user_id", "group_id"];
 /// Write tactfs:LABEL or tactfs:UUID. With LABEL= or UUID=, mount(8) and systemd look the name up themselves, and do not
 /// find it.
 #[derive(clap::Args)]
+#[command(override_usage = "mount.tactfs [OPTIONS] <POOL> <DIR>")]
 #[command(after_help = "Example:\n  mount -t tactfs -o allow_other tactfs:media /srv/media\n\n\
                         In /etc/fstab:\n  tactfs:media  /srv/media  tactfs  allow_other,nofail  0  0")]
 pub struct Arguments {
