@@ -29,15 +29,16 @@ pub struct Discovered {
 
 /// Looks until the pool is whole or `patience` has run out. Fails if none of it is there.
 pub fn discover(name: &PoolName, patience: Duration) -> Result<Discovered> {
-    let (mut scan, give_up, mut has_told) = (Scan::default(), Instant::now() + patience, false);
+    let (mut scan, began, mut has_told) = (Scan::default(), Instant::now(), false);
     loop {
         let found = match name {
             PoolName::Tag(tag) => with_tag(tag, &mut scan),
             PoolName::Member(path) => with_member(path, &mut scan),
         }?;
         let is_whole = found.as_ref().is_some_and(Discovered::is_whole);
-        if is_whole || Instant::now() >= give_up {
-            if !is_whole {
+        if is_whole || began.elapsed() >= patience {
+            // They may explain what is missing, or a long delay.
+            if !is_whole || began.elapsed() >= scan::ANSWER_TIMEOUT {
                 scan.failures().for_each(|failure| eprintln!("tactfs: passed over a disk: {failure}"));
             }
             return match (found, name) {

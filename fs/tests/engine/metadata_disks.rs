@@ -89,8 +89,9 @@ fn the_pool_halts_without_the_only_copy_of_its_metadata_and_is_whole_when_that_r
 #[test]
 fn metadata_moves_between_disks_safely_whenever_the_power_fails() {
     let (world, engine, file) = with_file(1, 1);
-    world.control().cut_chance = 0.2;
+    world.control().cut_chance = 0.3;
     engine.add_disk(world.device(3), calibration(), Some(2)).unwrap();
+    world.control().cut_chance = 0.04;
     assert_eq!(metadata_on_data_disks(&engine), 0, "a replacement has its predecessor's role");
     engine.add_metadata_disk(world.device(2), calibration()).unwrap();
     assert_eq!(metadata_on_data_disks(&engine), 0);

@@ -13,7 +13,7 @@ use tactfs_layout::device::{Device, FileDevice, Identity, OpenError, identity};
 use tactfs_layout::superblock::{MIN_DISK_BYTES, Superblock};
 
 /// Long enough for a disk to spin up.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const THREADS: usize = 64;
 const MAX_IMAGES: usize = 1024;
 
