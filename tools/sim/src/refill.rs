@@ -135,7 +135,8 @@ impl<'a> Server<'a> {
         let filled_sectors = ((stream.dry_s - self.now_s) * stream.sectors_per_s) as u64;
         let sector_s = model.transfer_s(stream.offset, SECTOR_BYTES);
         let others = self.streams[turn + 1..].iter().chain(&self.streams[..turn]);
-        let slack_s = self.slack_s(stream.offset, others) - stream.nominal_s;
+        // Its own nominal read comes first, and a new title may join the next round ahead of any of the others.
+        let slack_s = self.slack_s(stream.offset, others) - 2.0 * (stream.nominal_s + model.rotation_s());
         let bounds = Bounds::new(&Buffer { filled_sectors, ..stream.buffer }, slack_s, sector_s);
         let switch = self.streams.get(turn + 1).and_then(|next| {
             let seek_s = self.drive.seek_s(stream.offset + bounds.most_sectors * SECTOR_BYTES, next.offset);
