@@ -126,7 +126,7 @@ impl Rounds {
         if is_mixed || !has_discrete {
             self.pick_early(subround, left_s, queue);
         }
-        self.takes_discrete = self.list.len() > 0 && (is_mixed || has_discrete);
+        self.takes_discrete = is_mixed || has_discrete;
         self.list.set_off(&queue.arm);
     }
 
@@ -192,12 +192,10 @@ impl Discipline for Rounds {
         let subround = period_at(now_s, self.subround_s());
         let end_s = (subround + 1) as f64 * self.subround_s();
         self.allowance.advance(now_s);
-        let is_same_subround = self.subround == Some(subround);
-        if is_same_subround && self.joining == Joining::Incremental && self.takes_discrete {
-            self.pick_discrete(end_s - now_s, queue);
-        }
-        if !is_same_subround || self.list.len() == 0 {
+        if self.subround != Some(subround) || self.list.len() == 0 {
             self.begin_sweep(subround, end_s - now_s, queue);
+        } else if self.joining == Joining::Incremental && self.takes_discrete {
+            self.pick_discrete(end_s - now_s, queue);
         }
         match self.list.next(&queue.arm) {
             Some(ticket) => Choice::Serve(ticket),
