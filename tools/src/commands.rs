@@ -5,6 +5,7 @@ pub mod demo;
 pub mod disk;
 pub mod fsck;
 pub mod get;
+pub mod identify;
 pub mod inspect;
 pub mod metrics;
 pub mod mkfs;

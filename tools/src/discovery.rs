@@ -10,6 +10,7 @@ use anyhow::{Result, bail, ensure};
 use tactfs_layout::device::{OpenError, identity};
 use tactfs_layout::superblock::Pool;
 
+pub use self::scan::read_superblock;
 use self::scan::{Scan, Sighting};
 use crate::pool_name::{self, PoolName};
 

@@ -68,6 +68,8 @@ enum Command {
     #[command(name = FSCK_HELPER, hide = true)]
     FsckHelper(commands::fsck::helper::Arguments),
     #[command(hide = true)]
+    Identify(commands::identify::Arguments),
+    #[command(hide = true)]
     Manuals(manuals::Arguments),
 }
 
@@ -96,6 +98,7 @@ fn main() -> ExitCode {
         Command::FsckHelper(arguments) => return commands::fsck::helper::run(arguments),
         Command::MountHelper(arguments) => return commands::mount::helper::run(&arguments),
         Command::Manuals(arguments) => manuals::run(&arguments, &Command::command(), &[MOUNT_HELPER, FSCK_HELPER]),
+        Command::Identify(arguments) => commands::identify::run(&arguments),
         Command::Scrub(arguments) => commands::scrub::run(&arguments),
         Command::Disk(action) => commands::disk::run(&action),
         Command::Mkfs(arguments) => commands::mkfs::run(&arguments),

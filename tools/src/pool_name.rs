@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tactfs_fs::mount::SOURCE_PREFIX;
 use tactfs_layout::superblock::{MAX_LABEL_BYTES, Pool};
 
-/// mount(8) hands only the first to a helper: it looks the others up in libblkid, which does not know tactfs.
+/// mount(8) hands only the first to a helper: it turns the others into a disk, by udev's links.
 const PREFIXES: [&str; 3] = [SOURCE_PREFIX, "UUID=", "LABEL="];
 
 #[derive(Debug, PartialEq)]
@@ -66,7 +66,7 @@ pub fn has_tag(pool: &Pool, tag: &str) -> bool {
 /// Allows only what needs no quoting in fstab, in a list of options or in a shell.
 pub fn parse_label(text: &str) -> Result<String, String> {
     let is_plain = text.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c));
-    if is_plain && (1..=MAX_LABEL_BYTES).contains(&text.len()) {
+    if is_plain && ![".", ".."].contains(&text) && (1..=MAX_LABEL_BYTES).contains(&text.len()) {
         Ok(text.into())
     } else {
         Err(format!("a label is up to {MAX_LABEL_BYTES} bytes of letters, digits, '-', '_' and '.', as in media-2"))
@@ -92,6 +92,8 @@ mod tests {
     #[test]
     fn labels_need_no_quoting() {
         assert!(["media-2", "Filme_für_alle", &"x".repeat(64)].iter().all(|label| parse_label(label).is_ok()));
-        assert!(["", "a b", "a/b", "a,b", "a\n", &"é".repeat(33)].iter().all(|label| parse_label(label).is_err()));
+        assert!(
+            ["", "..", "a b", "a/b", "a,b", "a\n", &"é".repeat(33)].iter().all(|label| parse_label(label).is_err())
+        );
     }
 }

@@ -43,6 +43,34 @@ fn a_pool_mounts_by_label_by_uuid_or_by_any_one_disk() {
 }
 
 #[test]
+fn the_udev_rule_lets_fstab_say_uuid_or_label() {
+    run(r#"
+        # udev looks for each disk under the kernel's name.
+        tell_udev() {
+            local name
+            name=$(basename "$(readlink "/sys/dev/block/$(stat -c %Hr:%Lr "/dev/$1")")")
+            mv "/dev/$1" "/dev/$name"
+            udevadm test --action=add "/sys/class/block/$name"
+        }
+        mkdir -p /run/udev/rules.d
+        for rule in /usr/lib/udev/rules.d/*; do
+            [[ $rule == *tactfs* ]] || ln -s /dev/null "/run/udev/rules.d/${rule##*/}"
+        done
+        plug sdx
+        tell_udev sdx >said 2>&1
+        test ! -e /dev/disk/by-uuid
+        says ID_FS_TYPE=tactfs tell_udev sdc
+        for source in "UUID=$uuid" LABEL=media; do
+            echo "$source /srv/media tactfs defaults 0 2" >/etc/fstab
+            mount -a
+            mount -a
+            test "$(findmnt -n -o FSTYPE /srv/media)" = fuse.tactfs
+            umount /srv/media
+        done
+    "#);
+}
+
+#[test]
 fn a_late_disk_is_awaited_and_a_missing_one_is_named() {
     run(r#"
         unplug sdb sdc

@@ -77,7 +77,7 @@ pub fn images_beside(image: &Path) -> Result<Vec<PathBuf>> {
     Ok(images)
 }
 
-fn read_superblock(path: &Path) -> Result<Option<Superblock>> {
+pub fn read_superblock(path: &Path) -> Result<Option<Superblock>> {
     let device = match FileDevice::glance(path) {
         Err(OpenError::Missing { .. }) => return Ok(None),
         device => Arc::new(device?),

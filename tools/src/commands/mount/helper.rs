@@ -18,8 +18,7 @@ const OF_REMOUNTING: [&str; 3] = ["remount", "user_id", "group_id"];
 
 /// Mount a pool for mount(8), finding its disks and waiting for late ones.
 ///
-/// Write tactfs:LABEL or tactfs:UUID. With LABEL= or UUID=, mount(8) and systemd look the name up themselves, and do not
-/// find it.
+/// LABEL= and UUID= work too where the package's udev rule is installed.
 #[derive(clap::Args)]
 #[command(override_usage = "mount.tactfs [OPTIONS] <POOL> <DIR>")]
 #[command(after_help = "Example:\n  mount -t tactfs -o allow_other tactfs:media /srv/media\n\n\
