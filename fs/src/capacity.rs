@@ -20,6 +20,8 @@ use crate::state::State;
 const USUAL_BITS_PER_S: u64 = 25_000_000;
 /// The standard deviation of a film's fragment sizes, over their mean.
 const USUAL_VARIATION: f64 = 0.3;
+/// Measurements may correct a calibration by this much. Greater speed is more likely a cache's, and will not last.
+const LEAST_SLOWDOWN: f64 = 0.95;
 const MAX_ROOM: usize = 10_000;
 
 /// How many more streams of a rate would be admitted, up to 10,000.
@@ -114,7 +116,12 @@ impl State {
     pub fn capacity(&self) -> Capacity {
         let describe = |id| {
             let disk = self.disks.get(id);
-            WorkingDisk { id, occupied: self.allocator.occupied_on(id), slowdown: disk.slowdown().max(1.0), disk }
+            WorkingDisk {
+                id,
+                occupied: self.allocator.occupied_on(id),
+                slowdown: disk.slowdown().max(LEAST_SLOWDOWN),
+                disk,
+            }
         };
         Capacity {
             buffer_bytes: self.budget.buffer_bytes(),
