@@ -177,7 +177,12 @@ pub fn bitrate(bits_per_s: f64) -> String {
 }
 
 pub fn percent(fraction: f64) -> String {
-    if fraction > 0.0 && fraction < 1e-6 { "under 0.0001%".into() } else { format!("{}%", rounded(100.0 * fraction)) }
+    format!("{}%", rounded(100.0 * fraction))
+}
+
+/// Spares the reader the digits of a chance that is below `negligible`.
+pub fn chance(chance: f64, negligible: f64) -> String {
+    if chance < negligible { format!("under {}", percent(negligible)) } else { percent(chance) }
 }
 
 #[cfg(test)]

@@ -56,11 +56,11 @@ fn the_room_in_a_pool_is_what_it_then_admits() {
 /// Files of about 100 MB, which are not read through.
 #[test]
 fn the_rate_of_a_long_film_is_judged_from_excerpts() {
-    for format in [clips::MATROSKA, clips::TRANSPORT_STREAM, clips::MP4_INDEX_LAST] {
+    for format in [clips::MATROSKA, clips::TRANSPORT_STREAM, "-c copy -movflags frag_keyframe -f mp4"] {
         let film = clips::repeated(9, format);
         let true_bits_per_s = 8.0 * film.metadata().unwrap().len() as f64 / (9.0 * 12.0);
         let plan = ask("plan", "--viewers 1 --small-reads 0 --media", &film);
         let ratio = plan["bits_per_s"].as_f64().unwrap() / true_bits_per_s;
-        assert!((0.8..1.25).contains(&ratio), "{format}: {ratio}");
+        assert!((0.9..1.1).contains(&ratio), "{format}: {ratio}");
     }
 }

@@ -222,13 +222,14 @@ fn respond(arguments: &ResponseArguments) -> Result<()> {
     if arguments.common.json {
         return Ok(text::write_json(out, &report)?);
     }
+    let chance = |chance| units::chance(chance, 1e-6);
     let deviation_s = (report.second_moment_s2 - report.mean_s.powi(2)).max(0.0).sqrt();
     let rows = vec![
         ["Standard deviation".into(), units::time(deviation_s)],
         ["99% take at most".into(), units::time(report.p99_bound_s)],
-        [format!("{} or longer, at most", units::time(report.threshold_s)), units::percent(report.tail_bound)],
-        ["Turned away".into(), units::percent(report.blocking)],
-        ["Sweeps over 1 s, at most".into(), units::percent(report.overrun_bound)],
+        [format!("{} or longer, at most", units::time(report.threshold_s)), chance(report.tail_bound)],
+        ["Turned away".into(), chance(report.blocking)],
+        ["Sweeps over 1 s, at most".into(), chance(report.overrun_bound)],
         ["Disk busy".into(), units::percent(report.utilisation)],
     ];
     Ok(text::write_table(out, ["Mean response", &units::time(report.mean_s)], rows)?)

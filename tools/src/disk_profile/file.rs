@@ -51,7 +51,7 @@ pub fn read(path: &Path) -> Result<Datasheet> {
     })
 }
 
-/// Takes what Windows editors save too. Only comments can be in a legacy code page, so nothing is lost with them.
+/// Takes what Windows editors save and what is pasted from a web page. Only comments can be in a legacy code page, so nothing is lost with them.
 fn decode(bytes: &[u8]) -> String {
     let utf_16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
@@ -61,7 +61,7 @@ fn decode(bytes: &[u8]) -> String {
         [0xfe, 0xff, ..] => utf_16(u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
+    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ")
 }
 
 fn parse(text: &str) -> Result<Datasheet, Fault> {

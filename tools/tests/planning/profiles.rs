@@ -26,7 +26,7 @@ fn a_profile_means_the_same_however_it_was_saved() {
         PROFILE.into(),
         windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         windows.into(),
-        PROFILE.replace('\n', "\r").into(),
+        PROFILE.replace('\n', "\r").replace(' ', "\u{a0}").into(),
         [b"# Caf\xe9\n", PROFILE.as_bytes()].concat(),
     ];
     for bytes in saved {

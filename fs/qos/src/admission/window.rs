@@ -154,8 +154,9 @@ impl<'a> Window<'a> {
             let small_enough = (good_enough - low) / (weight * count as f64) * (1.0 - 1e-6);
             let point = self.best_point(count, small_enough);
             low += weight * self.bound(point, count);
-            // If even the next term alone leaves it unsettled, the long sum can be spared.
-            if count > 1 && !settled(low, low + weight * self.bound(point, count - 1)) {
+            // The sum of the rest is long, so it is tried only as the terms that are done double.
+            let is_due = count == 1 || (self.loads.len() + 1 - count).is_power_of_two();
+            if !is_due && !settled(low, f64::INFINITY) {
                 continue;
             }
             high = low + weight * self.sum_of_bounds(point, count - 1);

@@ -99,13 +99,13 @@ impl Plan {
             [
                 format!("{} or more glitches in {}", goal.glitches, units::time(goal.lifetime_rounds.into())),
                 units::percent(goal.risk),
-                units::percent(self.bound.risk),
+                units::chance(self.bound.risk, goal.risk.min(1e-6)),
                 none(),
             ],
             [
                 "Late seconds".into(),
                 none(),
-                units::percent(self.bound.glitch_rate),
+                units::chance(self.bound.glitch_rate, 1e-6),
                 simulated(&|trial| Some(format!("{} of {}", trial.glitches, trial.fragments))),
             ],
             ["Small reads, mean".into(), none(), none(), simulated(&|trial| trial.mean_s.map(units::time))],

@@ -1,7 +1,7 @@
 //! The sizes of a file's seconds, from as little of it as will do.
 //!
 //! Most formats can be timed only by reading them through. Of a large file, the scanner is therefore given the head and
-//! then a few excerpts as if they followed on. It takes each gap for damage and finds its feet again.
+//! then a few excerpts as if they followed on. It takes each gap for damage and resumes after it.
 
 use std::fs::File;
 use std::io;
@@ -13,8 +13,11 @@ use tactfs_media::Scanner;
 const READ_BYTES: usize = 128 << 10;
 /// A file up to this size is read through. It also bounds the head, and each excerpt.
 const MOST_BYTES: u64 = 64 << 20;
-const EXCERPTS: u64 = 8;
-const EXCERPT_SECONDS: usize = 3;
+/// Matroska's times survive gaps of up to ten minutes, so this many give the true length of most films.
+const EXCERPTS: u64 = 16;
+/// An excerpt is this part of the file, within the range: about two seconds of a film.
+const EXCERPT_PART: u64 = 4000;
+const EXCERPT_BYTES: (u64, u64) = (2 << 20, 16 << 20);
 
 struct Reading<'a> {
     file: &'a File,
@@ -23,6 +26,13 @@ struct Reading<'a> {
     scanner: Scanner,
     /// From the scanner's offsets to the file's.
     skipped_bytes: u64,
+}
+
+/// A gap and the excerpt after it. The pairs are bytes and seconds.
+struct Step {
+    gap_bytes_per_s: u64,
+    with_gap: (u64, usize),
+    without_gap: (u64, usize),
 }
 
 /// `None` if the file is not media. Past the `deadline`, the error is `TimedOut`.
@@ -34,21 +44,38 @@ pub fn second_sizes(file: &File, length: u64, deadline: Instant) -> io::Result<O
         return Ok(ends.map(|ends| differences(&ends)));
     }
 
-    let mut excerpts = Vec::new();
+    // Excerpts of one size, and not of one duration, give each scene the weight of its playing time.
+    let excerpt_bytes = (length / EXCERPT_PART).clamp(EXCERPT_BYTES.0, EXCERPT_BYTES.1);
+    let is_enough =
+        |starts: &[u64]| matches!(whole_seconds(starts), [first, .., last] if last - first >= excerpt_bytes);
+    let (mut sizes, mut steps) = (Vec::new(), Vec::new());
     for index in 0..EXCERPTS {
         let Some(position) = reading.position() else { break };
-        reading.skipped_bytes += (length / (2 * EXCERPTS) * (2 * index + 1)).saturating_sub(position);
+        let skipped_bytes = (length / (2 * EXCERPTS) * (2 * index + 1)).saturating_sub(position);
+        reading.skipped_bytes += skipped_bytes;
         let known = reading.scanner.starts().len();
-        reading.read_until(|starts| whole_seconds(&starts[known..]).len() > EXCERPT_SECONDS)?;
-        let sizes = differences(whole_seconds(&reading.scanner.starts()[known..]));
-        excerpts.extend(Some(sizes).filter(|sizes| sizes.iter().any(|&size| size > 0)));
+        match reading.read_until(|starts| is_enough(&starts[known..])) {
+            Err(error) if error.kind() == io::ErrorKind::TimedOut && index >= EXCERPTS / 4 => break,
+            read => read?,
+        }
+        let starts = &reading.scanner.starts()[known..];
+        let whole_sizes = differences(whole_seconds(starts));
+        steps.push(Step {
+            gap_bytes_per_s: skipped_bytes / (1 + starts.len() - whole_seconds(starts).len()) as u64,
+            with_gap: (reading.position().unwrap_or(length) - position, starts.len()),
+            without_gap: (whole_sizes.iter().sum(), whole_sizes.len()),
+        });
+        sizes.extend(whole_sizes);
     }
-    // Excerpts that are spread evenly over the bytes fall mostly in heavy scenes. The harmonic mean undoes that.
-    let mean = |sizes: &[u64]| sizes.iter().sum::<u64>() as f64 / sizes.len() as f64;
-    let bytes_per_s = excerpts.len() as f64 / excerpts.iter().map(|sizes| 1.0 / mean(sizes)).sum::<f64>();
-    let sizes = excerpts.concat();
-    let scale = bytes_per_s / mean(&sizes);
-    Ok((!sizes.is_empty()).then(|| sizes.iter().map(|&size| (size as f64 * scale) as u64).collect()))
+
+    // Where a format tells how long a gap played, the gap counts too. Where it does not, the gap seems absurdly dense.
+    let Some(&largest) = sizes.iter().max().filter(|&&largest| largest > 0) else { return Ok(None) };
+    let counted = steps
+        .iter()
+        .map(|step| if step.gap_bytes_per_s <= largest + largest / 2 { step.with_gap } else { step.without_gap });
+    let (bytes, seconds) = counted.fold((0, 0), |sum, part| (sum.0 + part.0, sum.1 + part.1));
+    let scale = (bytes as f64 / seconds as f64) / (sizes.iter().sum::<u64>() as f64 / sizes.len() as f64);
+    Ok(Some(sizes.iter().map(|&size| (size as f64 * scale).ceil() as u64).collect()))
 }
 
 /// The seconds that were skipped all start at the first packet after a gap, as does the one that it cut into.

@@ -15,8 +15,6 @@ use super::MOST_VIEWERS;
 use super::library::Title;
 use crate::disk_profile::random_read_s;
 
-/// Small reads are given time enough to fill only this much of it, since their queue grows steeply beyond.
-const SMALL_READ_FILLING: f64 = 0.8;
 /// A petabyte, more than the most viewers need at the highest rate that disks can carry.
 const MOST_MEMORY_MIB: usize = 1 << 30;
 
@@ -115,10 +113,7 @@ impl Need {
     /// A mount's terms, but for leaving time for the small reads where its own share would not do.
     fn terms(&self, disks: usize, window_rounds: usize) -> Terms {
         let small_share = self.small_per_s / disks as f64 * random_read_s(&self.model, self.small_bytes);
-        Terms {
-            interactive_share: (small_share / SMALL_READ_FILLING).max(RESERVED_SHARE),
-            ..mount_terms(window_rounds)
-        }
+        Terms { interactive_share: small_share.max(RESERVED_SHARE), ..mount_terms(window_rounds) }
     }
 
     fn disks(&self, count: usize) -> Vec<Disk<'_>> {

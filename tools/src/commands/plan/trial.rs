@@ -7,12 +7,16 @@ use tactfs_sim::{Scenario, SmallLoad};
 
 use super::sizing::Need;
 use crate::commands::model::USUAL_VARIATION;
+use crate::disk_profile::random_read_s;
 use crate::units;
 
 /// Of [`Scenario::work`]: about a second. It is a count and not a time, so that answers can be repeated.
 const SINGLE_WORK: f64 = 1.2e6;
 /// For each trial of a search, which has at most twelve.
 const STEP_WORK: f64 = 0.35e6;
+/// With no goal for them, small reads keep up if 99% take at most this long, and the time of so many reads.
+const KEEPING_UP_S: f64 = 0.5;
+const KEEPING_UP_READS: f64 = 20.0;
 const LEAST_ROUNDS: u64 = 30;
 const MOST_ROUNDS: u64 = 3600;
 /// More are never within the work, and even counting it would take long.
@@ -110,7 +114,8 @@ impl Trials<'_> {
             Err(error) if error.is_overload() => return Ok(Verdict::Failed),
             result => result?,
         };
-        let is_slow = self.response_s.zip(outcome.p99_s).is_some_and(|(goal_s, p99_s)| p99_s > goal_s);
+        let keeping_up_s = KEEPING_UP_S + KEEPING_UP_READS * random_read_s(&self.need.model, self.need.small_bytes);
+        let is_slow = outcome.p99_s.is_some_and(|p99_s| p99_s > self.response_s.unwrap_or(keeping_up_s));
         if is_slow || self.need.risk(outcome.glitch_rate(), 1) > self.need.goal.risk {
             return Ok(Verdict::Failed);
         }

@@ -138,6 +138,8 @@ where
     let tick = |value: &f64| ((value * 1e6).round() / 1e6 + 0.0).to_string();
     let mut mesh = chart.configure_mesh();
     mesh.max_light_lines(0).bold_line_style(BLACK.mix(0.1)).label_style(FONT).x_desc(x_axis).y_desc(y_axis);
+    let is_counted = all.iter().flat_map(|series| &series.points).all(|(x, _)| x.fract() == 0.0);
+    mesh.x_labels(if is_counted { (last - first + 1.0).min(11.0) as usize } else { 11 });
     mesh.x_label_formatter(&tick).y_label_formatter(&tick).draw()?;
 
     for (index, series) in all.iter().enumerate() {
