@@ -17,12 +17,13 @@ use tactfs_fs::report::Room;
 use tactfs_qos::admission::{Demand, Terms};
 use tactfs_sim::Media;
 
-use self::answer::{Plan, counted};
+use self::answer::Plan;
 pub use self::library::Library;
 use self::library::Title;
 use self::sizing::Need;
+use crate::text::{self, counted};
 use crate::units::{self, Parsed};
-use crate::{daemon, disk_profile, text};
+use crate::{daemon, disk_profile};
 
 pub const USUAL_BITS_PER_S: f64 = 25e6;
 pub const USUAL_SMALL_BYTES: f64 = 50e3;

@@ -10,7 +10,8 @@ use tactfs_layout::units::MIB;
 use super::MOST_VIEWERS;
 use super::sizing::{Bound, Need};
 use super::trial::{Trial, Trials};
-use crate::{text, units};
+use crate::text::{self, counted};
+use crate::units;
 
 #[derive(Serialize)]
 pub struct Plan {
@@ -125,10 +126,6 @@ impl Plan {
             }
         }
     }
-}
-
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Whole MiB, as the mount option takes them.
