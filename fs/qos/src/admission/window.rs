@@ -21,6 +21,9 @@ const FINE_STEPS_PER_OCTAVE: i32 = 1024;
 const COARSE_STEPS_PER_OCTAVE: i32 = 16;
 const MOST_STREAMS_ON_FINE_LATTICE: usize = 24;
 
+/// After so many terms of equation 6, the rest are bounded only once in so many.
+const EAGER_TERMS: usize = 64;
+
 /// Stands in for no time at all, and for NaN, so that θ is finite.
 const LEAST_BUDGET_S: f64 = 1e-12;
 
@@ -154,9 +157,9 @@ impl<'a> Window<'a> {
             let small_enough = (good_enough - low) / (weight * count as f64) * (1.0 - 1e-6);
             let point = self.best_point(count, small_enough);
             low += weight * self.bound(point, count);
-            // The sum of the rest is long, so it is tried only as the terms that are done double.
-            let is_due = count == 1 || (self.loads.len() + 1 - count).is_power_of_two();
-            if !is_due && !settled(low, f64::INFINITY) {
+            // Among thousands of streams, summing the rest after every term would take quadratic time.
+            let done = self.loads.len() - count;
+            if done > EAGER_TERMS && !done.is_multiple_of(EAGER_TERMS) && count > 1 && !settled(low, f64::INFINITY) {
                 continue;
             }
             high = low + weight * self.sum_of_bounds(point, count - 1);
@@ -170,8 +173,8 @@ impl<'a> Window<'a> {
     /// At least the sum of the bounds for 1 to `most` streams.
     fn sum_of_bounds(&mut self, point: i32, most: usize) -> f64 {
         let mut sum = 0.0;
-        for count in (1..=most).rev() {
-            let bound = self.bound(point, count);
+        for (count, exponent) in self.exponents(point)[..=most].iter().enumerate().skip(1).rev() {
+            let bound = exponent.exp().min(1.0);
             // Fewer streams never have a higher bound.
             let rest = bound * count as f64;
             if rest <= 1e-3 * sum {
@@ -202,12 +205,15 @@ impl<'a> Window<'a> {
     }
 
     fn exponent(&mut self, point: i32, count: usize) -> f64 {
-        if let Some(known) = self.exponents.get(&point) {
-            return known[count];
+        self.exponents(point)[count]
+    }
+
+    fn exponents(&mut self, point: i32) -> &[f64] {
+        if !self.exponents.contains_key(&point) {
+            let theta = (f64::from(point) / f64::from(self.steps_per_octave)).exp2() / self.budget_s;
+            self.exponents.insert(point, self.exponents_at(theta));
         }
-        let theta = (f64::from(point) / f64::from(self.steps_per_octave)).exp2() / self.budget_s;
-        let exponents = self.exponents_at(theta);
-        self.exponents.entry(point).or_insert(exponents)[count]
+        &self.exponents[&point]
     }
 
     fn exponents_at(&self, theta: f64) -> Vec<f64> {

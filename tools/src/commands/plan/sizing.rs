@@ -1,7 +1,6 @@
 //! The disks and memory with which a mount admits an audience, and the bound on its glitches.
 //!
-//! The test is the one in the engine's capacity.rs, on disks that are full. A mount whose data covers less of its disks
-//! admits more.
+//! The test is the one in the engine's capacity.rs, for titles that lie all over the disks.
 
 use tactfs_fs::{Budget, Options};
 use tactfs_layout::superblock::MAX_DISKS;
