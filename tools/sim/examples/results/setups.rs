@@ -82,7 +82,7 @@ pub fn to_hamidzadeh(read_size: ReadSize, buffer_discount: f64, rounds: u64) -> 
 pub fn unlike_modern() -> Scenario {
     let media = vec![scenes(8.0 * MBIT, 0.4, 10.0), scenes(25.0 * MBIT, 0.3, 5.0), scenes(48.0 * MBIT, 0.3, 20.0)];
     let plain = Scenario::new(vec![DiskModel::hdd_7200(), DiskModel::hdd_5400()], 0, media[0].clone());
-    Scenario { media, small: small(7.0), ..plain }
+    Scenario { media, small: small(5.0), ..plain }
 }
 
 pub fn unlike_old() -> Scenario {

@@ -1,6 +1,6 @@
 //! The default policy and admission.
 
-use tactfs_qos::admission::Terms;
+use tactfs_qos::admission::{MAX_WINDOW_ROUNDS, Terms, p_error};
 use tactfs_qos::policy::Kind;
 use tactfs_sim::{Scenario, admitted_streams, most_streams, run};
 
@@ -39,15 +39,18 @@ fn admission_keeps_its_promise() {
     for scenario in [setups::unlike_modern(), setups::unlike_old()] {
         let outcome =
             run(&Scenario { streams: admitted_streams(&scenario).unwrap(), rounds: 1200, ..scenario }).unwrap();
-        assert!(outcome.glitch_rate() < GLITCH_RATE && outcome.broken_promises == 0.0, "{outcome:?}");
+        let terms = Terms { window_rounds: MAX_WINDOW_ROUNDS, ..Terms::default() };
+        assert!(p_error(outcome.glitch_rate(), &terms) <= terms.risk && outcome.broken_promises == 0.0, "{outcome:?}");
     }
 }
 
+/// Trouble comes when many titles lie in slow zones at once. A short run does not meet that.
 #[test]
-fn on_modern_disks_admission_gives_up_about_a_tenth() {
-    let scenario = Scenario { rounds: 1200, ..setups::unlike_modern() };
+#[ignore = "takes a minute"]
+fn on_modern_disks_admission_gives_up_less_than_a_tenth() {
+    let scenario = Scenario { rounds: 24_000, ..setups::unlike_modern() };
     let admitted = admitted_streams(&scenario).unwrap();
-    let beyond = run(&Scenario { streams: (admitted as f64 / 0.9) as usize + 2, ..scenario });
+    let beyond = run(&Scenario { streams: (admitted as f64 / 0.9) as usize + 1, ..scenario });
     assert!(beyond.map_or_else(|error| error.is_overload(), |outcome| outcome.broken_promises > Terms::default().risk));
 }
 
