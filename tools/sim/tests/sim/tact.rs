@@ -44,7 +44,7 @@ fn admission_keeps_its_promise() {
     }
 }
 
-/// Trouble comes when many titles lie in slow zones at once. A short run does not meet that.
+/// Glitches come in rare spells, which a short run does not meet.
 #[test]
 #[ignore = "takes a minute"]
 fn on_modern_disks_admission_gives_up_less_than_a_tenth() {
