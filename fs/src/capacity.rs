@@ -136,7 +136,7 @@ impl Engine {
     /// With no rate given, for streams like those that are playing.
     pub fn room(&self, bits_per_s: Option<u64>) -> Room {
         let state = self.lock();
-        let (capacity, speed) = (state.capacity(), state.reservations.speed_to_count_on(state.clock.now_s()));
+        let (capacity, speed) = (state.capacity(), state.reservations.speed_to_count_on(state.clock.now_s(), false));
         let admitted: Vec<Claim> = state.reservations.admitted().map(|(_, stream)| stream.claim.clone()).collect();
         let mean_bits_per_s = (8.0 * state.reservations.admitted_bytes_per_s) as u64 / admitted.len().max(1) as u64;
         drop(state);

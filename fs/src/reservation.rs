@@ -14,10 +14,16 @@ const YIELD_HYSTERESIS: f64 = 1.15;
 
 /// The test is for streams in full flow, but each starts with no slack and has to build it up. So when streams come within
 /// this factor of the limit, the slack that the disks really have counts too.
-const NEAR_LIMIT: f64 = 0.88;
-const MIN_SLACK_S: f64 = 0.33;
+const NEAR_LIMIT: f64 = 0.92;
+const SLACK_TO_START_S: f64 = 0.36;
+/// A stream that has been refused can wait until the others have built theirs.
+const SLACK_TO_RETURN_S: f64 = 0.6;
+const SLACK_TO_STAY_S: f64 = 0.3;
+/// With no slack at all, streams are turned out down to this factor of the limit. Until there is slack again they return
+/// only below it, since each coming and going wastes a start.
+const LAST_RESORT: f64 = 0.8;
 /// Turning a stream out takes a while to tell, so the next waits this long, or less as slack runs out.
-const SHEDDING_INTERVAL_S: f64 = 1.5;
+const SHEDDING_INTERVAL_S: f64 = 0.4;
 /// For this long after one has been turned out, the limit is taken to be lower.
 const CAUTION_S: f64 = 5.0;
 
@@ -61,10 +67,12 @@ impl Reservations {
         }
     }
 
-    /// The part of the disks' measured speed that a new stream may count on.
-    pub fn speed_to_count_on(&self, now_s: f64) -> f64 {
+    /// The part of the disks' measured speed that a stream may count on as it asks for a place.
+    pub fn speed_to_count_on(&self, now_s: f64, has_asked_before: bool) -> f64 {
         let has_just_shed = self.shed_s.is_some_and(|shed_s| now_s < shed_s + CAUTION_S);
-        if 1.0 - self.strain_s < MIN_SLACK_S || has_just_shed { NEAR_LIMIT } else { 1.0 }
+        let (needed_s, cautious) =
+            if has_asked_before { (SLACK_TO_RETURN_S, LAST_RESORT) } else { (SLACK_TO_START_S, NEAR_LIMIT) };
+        if 1.0 - self.strain_s < needed_s || has_just_shed { cautious } else { 1.0 }
     }
 
     pub fn admitted(&self) -> impl Iterator<Item = (&Handle, &Stream)> {
@@ -126,9 +134,10 @@ impl State {
     /// Tries to admit a stream that has been entered, if need be in the place of those whose handles are closed.
     pub fn try_admit(&mut self, handle: Handle, now_s: f64) -> bool {
         let (order, guest) = (self.reservations.admissions, self.handles.get(&handle).and_then(|open| open.guest));
-        self.reservations.streams.entry(handle).and_modify(|stream| stream.asked_s = now_s);
+        let asked_s =
+            self.reservations.streams.get_mut(&handle).map(|stream| std::mem::replace(&mut stream.asked_s, now_s));
         self.reservations.set_admitted(handle, Some(order));
-        let speed = self.reservations.speed_to_count_on(now_s);
+        let speed = self.reservations.speed_to_count_on(now_s, asked_s.is_some_and(f64::is_finite));
         while !self.is_feasible(speed, guest) {
             let closed = self
                 .reservations
@@ -164,10 +173,10 @@ impl State {
     pub fn watch_slack(&mut self, now_s: f64) {
         let slack_s = self.pool.disks().map(|(disk, _)| self.disks.get(disk).slack_s()).fold(1.0, f64::min).max(-0.5);
         self.reservations.strain_s += (1.0 - slack_s - self.reservations.strain_s) / 3.0;
-        let left = (1.0 - self.reservations.strain_s) / MIN_SLACK_S;
+        let left = (1.0 - self.reservations.strain_s) / SLACK_TO_STAY_S;
         let is_due =
             self.reservations.shed_s.is_none_or(|shed_s| now_s >= shed_s + left * left.abs() * SHEDDING_INTERVAL_S);
-        if left < 1.0 && is_due && self.shed_newest(NEAR_LIMIT) {
+        if left < 1.0 && is_due && self.shed_newest(if left > 0.0 { NEAR_LIMIT } else { LAST_RESORT }) {
             self.reservations.shed_s = Some(now_s);
         }
     }

@@ -94,7 +94,7 @@ impl Lookahead {
         }
         Self {
             low_s: self.low_s.min(MIN_LOW_S + played_s / 2.0),
-            window_rounds: self.window_rounds.min(1 + (3.0 * played_s) as usize),
+            window_rounds: self.window_rounds.min(1 + (4.0 * played_s) as usize),
         }
     }
 }

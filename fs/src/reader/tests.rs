@@ -170,7 +170,7 @@ fn a_copy_is_bulk_even_to_a_slow_destination() {
         let mut session = Session { disk_bytes_per_s: bytes_per_s, ..Session::new() };
         session.race(500 * MIB, 128 * KIB);
         assert!(session.reader.is_copying() && session.changes_s.len() == 2 && session.changes_s[1] < 4.0);
-        assert!(session.prefetched_as_stream_bytes <= if bytes_per_s > 1e8 { 10 * RATE } else { 16 * RATE });
+        assert!(session.prefetched_as_stream_bytes <= if bytes_per_s > 1e8 { 12 * RATE } else { 16 * RATE });
     }
 }
 

@@ -31,6 +31,8 @@ const AMPLE_SLACK_S: f64 = 1.25;
 const LIGHT_LOAD: f64 = 0.72;
 /// The longest that a small read waits for company. Small files lie together, so a batch makes only one detour.
 const GATHER_S: f64 = 0.1;
+/// The same, when streams are about to be late.
+const LONGEST_GATHER_S: f64 = 0.3;
 const LOAD_MEMORY_S: f64 = 3.0;
 
 pub(super) struct Tact {
@@ -182,8 +184,8 @@ impl Discipline for Tact {
         self.is_sweeping &= outlook.next.is_some();
         self.stream_load *= (-elapsed_s / LOAD_MEMORY_S).exp();
         self.next_in_sweep = outlook.next.map(|next| queue.request(next).offset);
-        self.is_gathering =
-            self.stream_load >= LIGHT_LOAD && self.interactive.has_gathered_for_less(GATHER_S * (1.0 - ampleness));
+        let gather_s = if outlook.slack_s < TIGHT_S / 2.0 { LONGEST_GATHER_S } else { GATHER_S * (1.0 - ampleness) };
+        self.is_gathering = self.stream_load >= LIGHT_LOAD && self.interactive.has_gathered_for_less(gather_s);
         self.pick(&outlook, queue).into()
     }
 

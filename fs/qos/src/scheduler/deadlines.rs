@@ -9,6 +9,8 @@ pub const TIGHT_S: f64 = 0.45;
 const SWEEP_PART: f64 = 0.7;
 /// A run is finished, to save a seek, unless it has taken this long or leaving it can still keep something on time.
 const SHORT_RUN_S: f64 = 0.1;
+/// Leaving runs with more slack than this costs so many seeks that a disk that has fallen behind stays there.
+const CRITICAL_S: f64 = 0.05;
 
 #[derive(Default)]
 pub(crate) struct Deadlines {
@@ -80,7 +82,7 @@ impl Deadlines {
             let ((deadline_us, ticket), request) = (entry.key, &entry.request);
             let (is_first_of_run, is_next) = (entry.predecessors == 0, request.offset == arm.offset);
             let deadline_s = deadline_us as f64 / 1e6;
-            let (is_due, is_critical) = (deadline_s <= horizon_s, (-TIGHT_S..TIGHT_S / 2.0).contains(&slack_s));
+            let (is_due, is_critical) = (deadline_s <= horizon_s, (-TIGHT_S..CRITICAL_S).contains(&slack_s));
             if (is_due && is_first_of_run) || (is_next && (is_due || (arm.run_s < SHORT_RUN_S && !is_critical))) {
                 let candidate = (arm.sweep_order(request), ticket);
                 best = Some(best.map_or(candidate, |best| best.min(candidate)));
