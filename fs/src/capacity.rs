@@ -8,18 +8,15 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tactfs_layout::calibration::Calibration;
 use tactfs_layout::units::{BLOCK, DiskId, Run};
-use tactfs_qos::admission::{self, Demand, Terms};
+use tactfs_qos::admission::{self, Demand, USUAL_BITS_PER_S, USUAL_VARIATION};
 use tactfs_qos::disk_model::DiskModel;
 use tactfs_qos::fetching::Fetching;
+use tactfs_qos::policy::Policy;
 
 use crate::disk::Disk;
 use crate::engine::Engine;
 use crate::state::State;
 
-/// What room is reckoned for while nothing plays.
-const USUAL_BITS_PER_S: u64 = 25_000_000;
-/// The standard deviation of a film's fragment sizes, over their mean.
-const USUAL_VARIATION: f64 = 0.3;
 /// Measurements may correct a calibration by this much. Greater speed is more likely a cache's, and will not last.
 const LEAST_SLOWDOWN: f64 = 0.95;
 const MAX_ROOM: usize = 10_000;
@@ -80,7 +77,7 @@ impl WorkingDisk {
 pub(crate) struct Capacity {
     buffer_bytes: u64,
     fetching: Fetching,
-    reserved_share: f64,
+    policy: Policy,
     disks: Vec<WorkingDisk>,
 }
 
@@ -92,19 +89,12 @@ impl Capacity {
             only_disk: self.disks.iter().position(|disk| Some(disk.id) == claim.only_disk),
         };
         let streams: Vec<_> = claims.iter().map(stream).collect();
-        let bytes_per_s = streams.iter().map(|stream| stream.demand.mean_bytes_per_round()).sum();
-        let Some(lookahead) = self.fetching.admissible(self.buffer_bytes, bytes_per_s) else { return false };
         let models: Vec<DiskModel> = self.disks.iter().map(|disk| disk.model_for(claims)).collect();
         let disks = models
             .iter()
             .zip(&self.disks)
             .map(|(model, disk)| admission::Disk { model, slowdown: disk.slowdown / speed });
-        let terms = Terms {
-            window_rounds: lookahead.window_rounds,
-            interactive_share: self.reserved_share,
-            ..Terms::default()
-        };
-        admission::admits(&disks.collect::<Vec<_>>(), &streams, &terms)
+        self.fetching.admits(&self.policy, self.buffer_bytes, &disks.collect::<Vec<_>>(), &streams)
     }
 }
 
@@ -126,7 +116,7 @@ impl State {
         Capacity {
             buffer_bytes: self.budget.buffer_bytes(),
             fetching: self.fetching,
-            reserved_share: self.policy.reserved_share(),
+            policy: self.policy,
             disks: self.working_disks().map(describe).collect(),
         }
     }
@@ -141,7 +131,8 @@ impl Engine {
         let mean_bits_per_s = (8.0 * state.reservations.admitted_bytes_per_s) as u64 / admitted.len().max(1) as u64;
         drop(state);
 
-        let bits_per_s = bits_per_s.unwrap_or(if admitted.is_empty() { USUAL_BITS_PER_S } else { mean_bits_per_s });
+        let bits_per_s =
+            bits_per_s.unwrap_or(if admitted.is_empty() { USUAL_BITS_PER_S as u64 } else { mean_bits_per_s });
         let bytes_per_s = bits_per_s as f64 / 8.0;
         let further = Claim::anywhere(Demand::independent(bytes_per_s, USUAL_VARIATION * bytes_per_s));
         let fits =
@@ -159,8 +150,6 @@ impl Engine {
 
 #[cfg(test)]
 mod tests {
-    use tactfs_qos::policy::Policy;
-
     use super::*;
     use crate::clock::Clock;
 
@@ -175,7 +164,8 @@ mod tests {
         };
         let disk = Disk::start(None, BLOCKS, &calibration, Clock::start(), Policy::default()).unwrap();
         let disks = vec![WorkingDisk { id: DiskId(0), disk, occupied: 0..BLOCKS, slowdown: 1.0 }];
-        let capacity = Capacity { buffer_bytes: 1 << 32, fetching: Fetching::default(), reserved_share: 0.1, disks };
+        let capacity =
+            Capacity { buffer_bytes: 1 << 32, fetching: Fetching::default(), policy: Policy::default(), disks };
         let demand = || Demand::independent(3e6, 1e6);
         let within = |blocks| Claim::of_file(demand(), None, [Run::new(DiskId(0), blocks)].into_iter());
         let [outer, anywhere, inner] =

@@ -14,7 +14,7 @@ const YIELD_HYSTERESIS: f64 = 1.15;
 
 /// The test is for streams in full flow, but each starts with no slack and has to build it up. So when streams come within
 /// this factor of the limit, the slack that the disks really have counts too.
-const NEAR_LIMIT: f64 = 0.92;
+const NEAR_LIMIT: f64 = 0.94;
 const SLACK_TO_START_S: f64 = 0.36;
 /// A stream that has been refused can wait until the others have built theirs.
 const SLACK_TO_RETURN_S: f64 = 0.6;

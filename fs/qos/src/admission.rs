@@ -18,6 +18,10 @@ pub(crate) use transfer::{Transfer, log_transform_of_uniform};
 use crate::disk_model::DiskModel;
 use window::Window;
 
+/// The rate of a stream where none is given.
+pub const USUAL_BITS_PER_S: f64 = 25e6;
+/// The standard deviation of sizes where none is given, as a part of their mean.
+pub const USUAL_VARIATION: f64 = 0.3;
 /// The longest window that a [`Demand`] describes.
 pub const MAX_WINDOW_ROUNDS: usize = 8;
 

@@ -8,8 +8,9 @@ use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
+use crate::admission::{self, Disk, Stream, Terms};
 use crate::lookahead::Lookahead;
-use crate::policy::{InvalidChoice, named};
+use crate::policy::{InvalidChoice, Policy, named};
 use crate::read_size::ReadSize;
 
 pub const MAX_AHEAD_ROUNDS: u32 = 8;
@@ -129,6 +130,15 @@ impl Fetching {
     /// What admission may count on; `None` if it must refuse for want of memory.
     pub fn admissible(&self, buffer_bytes: u64, bytes_per_s: f64) -> Option<Lookahead> {
         self.within(((1.0 - self.buffer_discount) * buffer_bytes as f64) as u64, bytes_per_s)
+    }
+
+    /// A mount's whole test: of its memory, and then of its disks with the window that the memory allows.
+    pub fn admits(&self, policy: &Policy, buffer_bytes: u64, disks: &[Disk<'_>], streams: &[Stream<'_>]) -> bool {
+        let bytes_per_s = streams.iter().map(|stream| stream.demand.mean_bytes_per_round()).sum();
+        self.admissible(buffer_bytes, bytes_per_s).is_some_and(|Lookahead { window_rounds, .. }| {
+            let terms = Terms { window_rounds, interactive_share: policy.reserved_share(), ..Terms::default() };
+            admission::admits(disks, streams, &terms)
+        })
     }
 
     /// How long the read that starts a playback is held back, while the rounds after it are fetched.

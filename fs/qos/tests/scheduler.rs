@@ -144,3 +144,35 @@ fn estimates_follow_a_disk_that_has_slowed_down() {
     let outcome = simulate(Load { streams: 20, copies: 1, true_slowdown: Some(3.0), ..Load::default() });
     assert!((outcome.slowdown - 3.0).abs() < 0.1 && outcome.late == 0);
 }
+
+#[test]
+fn on_a_busy_disk_small_reads_share_their_detours() {
+    let model = DiskModel::hdd_7200();
+    let (mut scheduler, size) = (Scheduler::new(model.clone()), model.size_bytes());
+    let (mut now_s, mut head, mut small_s, mut pieces) = (0.0, 0, 5.0, 0);
+    let (mut served, mut detours, mut longest_s) = (0, 0, 0f64);
+    let mut ask_for_stream = |scheduler: &mut Scheduler<f64>, now_s: f64| {
+        pieces += 1;
+        let class = Class::Continuous { deadline_s: now_s + 0.5 };
+        scheduler.handle_request(read(pieces % 16 * size / 200, PIECE_BYTES, class), now_s);
+    };
+    (0..4).for_each(|_| ask_for_stream(&mut scheduler, now_s));
+    while now_s < 25.0 {
+        if now_s >= small_s {
+            scheduler.handle_request(read(size / 2 + served * 100_000, 50_000, Class::Interactive), now_s);
+            small_s += 0.08;
+        }
+        let Poll::Serve(transfer) = scheduler.poll(now_s) else { panic!("a disk with work is idle") };
+        let Request { offset, bytes, class, .. } = transfer.request;
+        now_s += model.position_s(head, offset) + model.transfer_s(offset, bytes);
+        if class == Class::Interactive {
+            (served, detours) = (served + 1, detours + u64::from(head < size / 4));
+            longest_s = longest_s.max(now_s - transfer.payloads[0]);
+        } else {
+            ask_for_stream(&mut scheduler, now_s);
+        }
+        head = offset + bytes;
+        scheduler.handle_completion(now_s, transfer.receipt);
+    }
+    assert!(served > 240 && 10 * detours < 6 * served && longest_s < 0.4, "{served} {detours} {longest_s}");
+}

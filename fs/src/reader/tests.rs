@@ -194,3 +194,14 @@ fn a_viewer_survives_seeks_pauses_and_starvation() {
     session.play(20, 64 * KIB);
     assert!(session.changes_s.len() == 1 && session.glitches > 0);
 }
+
+#[test]
+fn a_reader_has_deadlines_for_as_long_as_it_holds_a_reservation() {
+    let mut session = Session::new();
+    session.race(MIB, 128 * KIB);
+    while session.reader.is_playing() {
+        assert!(matches!(session.class(), Class::Continuous { .. }), "at {}", session.offset);
+        session.race(128 * KIB, 128 * KIB);
+    }
+    assert!(session.offset > 7 * RATE);
+}

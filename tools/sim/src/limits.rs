@@ -1,6 +1,6 @@
 //! How many streams a scenario's disks carry: by admission's test, and by trying. `Scenario::streams` is ignored.
 
-use tactfs_qos::admission::{self, Demand, Terms, most_that_fit};
+use tactfs_qos::admission::{self, Demand, most_that_fit};
 
 use crate::check::{Error, MAX_STREAMS};
 use crate::media::Media;
@@ -47,10 +47,6 @@ pub fn admitted_streams(scenario: &Scenario) -> Result<usize, Error> {
             only_disk: scenario.stripe.is_none().then_some(index % disks.len()),
         };
         let streams: Vec<_> = demands.iter().cycle().take(count).enumerate().map(stream).collect();
-        let bytes_per_s = streams.iter().map(|stream| stream.demand.mean_bytes_per_round()).sum();
-        scenario.fetching().admissible(scenario.buffer_bytes(), bytes_per_s).is_some_and(|lookahead| {
-            let (window_rounds, interactive_share) = (lookahead.window_rounds, scenario.policy.reserved_share());
-            admission::admits(&disks, &streams, &Terms { window_rounds, interactive_share, ..Terms::default() })
-        })
+        scenario.fetching().admits(&scenario.policy, scenario.buffer_bytes(), &disks, &streams)
     }))
 }

@@ -5,13 +5,10 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
-use tactfs_qos::admission::{self, Demand, Terms};
+use tactfs_qos::admission::{self, Demand, Terms, USUAL_VARIATION};
 use tactfs_qos::response::{self, Load, Response};
 
 use crate::{disk_profile, text, units};
-
-/// The standard deviation of sizes where none is given, as a part of their mean.
-pub const USUAL_VARIATION: f64 = 0.3;
 
 const GLITCH_EXAMPLE: &str = "Example:
   tactfs model glitch --disk nerjes --fragment-mean 600kB --fragment-sd 200kB --rounds 20min --glitches 12 --risk 1%";

@@ -14,7 +14,7 @@ use serde::Serialize;
 use tactfs_fs::Options;
 use tactfs_fs::control::Request;
 use tactfs_fs::report::Room;
-use tactfs_qos::admission::{Demand, Terms};
+use tactfs_qos::admission::{Demand, Terms, USUAL_BITS_PER_S};
 use tactfs_sim::Media;
 
 use self::answer::Plan;
@@ -25,7 +25,6 @@ use crate::text::{self, counted};
 use crate::units::{self, Parsed};
 use crate::{daemon, disk_profile};
 
-pub const USUAL_BITS_PER_S: f64 = 25e6;
 pub const USUAL_SMALL_BYTES: f64 = 50e3;
 /// How long a stream of a given bit rate is taken to keep its size, on average.
 const USUAL_SCENE_S: f64 = 10.0;

@@ -1,13 +1,15 @@
 //! The disks and memory with which a mount admits an audience, and the bound on its glitches.
 //!
-//! The test is the one in the engine's capacity.rs, for titles that lie all over the disks.
+//! The test is a mount's, for titles that lie all over the disks.
 
 use tactfs_fs::{Budget, Options};
 use tactfs_layout::superblock::MAX_DISKS;
 use tactfs_layout::units::MIB;
 use tactfs_qos::admission::{self, Disk, Stream, Terms};
 use tactfs_qos::disk_model::DiskModel;
+use tactfs_qos::fetching::Fetching;
 use tactfs_qos::lookahead::Lookahead;
+use tactfs_qos::policy::Policy;
 use tactfs_qos::scheduler::RESERVED_SHARE;
 
 use super::MOST_VIEWERS;
@@ -83,10 +85,8 @@ impl Need {
     pub fn admitted_viewers(&self, disks: usize, memory_bytes: u64) -> usize {
         let is_admitted = |further: usize| {
             let streams = self.streams(self.viewers.len() + further);
-            let bytes_per_s = streams.iter().map(|stream| stream.demand.mean_bytes_per_round()).sum();
-            lookahead(memory_bytes, bytes_per_s).is_some_and(|lookahead| {
-                admission::admits(&self.disks(disks), &streams, &mount_terms(lookahead.window_rounds))
-            })
+            let buffer_bytes = Budget { total_bytes: memory_bytes }.buffer_bytes();
+            Fetching::default().admits(&Policy::default(), buffer_bytes, &self.disks(disks), &streams)
         };
         self.viewers.len() + admission::most_that_fit(MOST_VIEWERS - self.viewers.len(), is_admitted)
     }

@@ -3,10 +3,10 @@
 use anyhow::{Result, bail};
 use serde::Serialize;
 use tactfs_layout::superblock::MAX_DISKS;
+use tactfs_qos::admission::USUAL_VARIATION;
 use tactfs_sim::{Scenario, SmallLoad};
 
 use super::sizing::Need;
-use crate::commands::model::USUAL_VARIATION;
 use crate::disk_profile::random_read_s;
 use crate::units;
 

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use tactfs_qos::admission::USUAL_BITS_PER_S;
 use tactfs_qos::disk_model::DiskModel;
 use tactfs_qos::fetching::Ahead;
 use tactfs_qos::policy::{Kind, Policy};
@@ -12,7 +13,7 @@ use tactfs_sim::{Arrivals, MAX_DISKS, MAX_STREAMS, Media, Scenario, SmallLoad};
 
 use super::sweep::{List, MOST_RUNS, Point, Setting, numbers, words};
 use crate::commands::model::deviation_bytes;
-use crate::commands::plan::{Library, USUAL_BITS_PER_S, USUAL_SMALL_BYTES};
+use crate::commands::plan::{Library, USUAL_SMALL_BYTES};
 use crate::disk_profile;
 use crate::units::{self, Parsed};
 
