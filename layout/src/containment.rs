@@ -4,7 +4,7 @@
 
 use std::cell::Cell;
 use std::ops::Deref;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use crate::error::{Result, StoreError};
 
@@ -24,7 +24,8 @@ pub(crate) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     outcome.unwrap_or_else(|_| Err(StoreError::Database("a page is malformed; run `tactfs fsck`".into())))
 }
 
-/// For a value that looks at pages as it is dropped.
+/// For the database, which commits as it is dropped unless its thread is panicking. That commit would never reach the
+/// disks, and over a malformed page it can panic twice, which nothing catches.
 pub(crate) struct Contained<T>(Option<T>);
 
 impl<T> Contained<T> {
@@ -43,6 +44,9 @@ impl<T> Deref for Contained<T> {
 
 impl<T> Drop for Contained<T> {
     fn drop(&mut self) {
-        _ = contain(|| Ok(self.0.take().map(drop)));
+        _ = contain::<()>(|| {
+            let _dropped_while_unwinding = self.0.take();
+            resume_unwind(Box::new(()))
+        });
     }
 }

@@ -149,7 +149,8 @@ fn estimates_follow_a_disk_that_has_slowed_down() {
 fn on_a_busy_disk_small_reads_share_their_detours() {
     let model = DiskModel::hdd_7200();
     let (mut scheduler, size) = (Scheduler::new(model.clone()), model.size_bytes());
-    let (mut now_s, mut head, mut small_s, mut pieces) = (0.0, 0, 5.0, 0);
+    let (mut now_s, mut head, mut pieces) = (0.0, 0, 0);
+    let mut arrivals_s = (5..25).flat_map(|second| [0.0, 0.06].map(|apart_s| f64::from(second) + apart_s)).peekable();
     let (mut served, mut detours, mut longest_s) = (0, 0, 0f64);
     let mut ask_for_stream = |scheduler: &mut Scheduler<f64>, now_s: f64| {
         pieces += 1;
@@ -158,9 +159,8 @@ fn on_a_busy_disk_small_reads_share_their_detours() {
     };
     (0..4).for_each(|_| ask_for_stream(&mut scheduler, now_s));
     while now_s < 25.0 {
-        if now_s >= small_s {
+        if arrivals_s.next_if(|&arrival_s| arrival_s <= now_s).is_some() {
             scheduler.handle_request(read(size / 2 + served * 100_000, 50_000, Class::Interactive), now_s);
-            small_s += 0.08;
         }
         let Poll::Serve(transfer) = scheduler.poll(now_s) else { panic!("a disk with work is idle") };
         let Request { offset, bytes, class, .. } = transfer.request;
@@ -174,5 +174,6 @@ fn on_a_busy_disk_small_reads_share_their_detours() {
         head = offset + bytes;
         scheduler.handle_completion(now_s, transfer.receipt);
     }
-    assert!(served > 240 && 10 * detours < 6 * served && longest_s < 0.4, "{served} {detours} {longest_s}");
+    assert_eq!((served, detours), (40, 20));
+    assert!(longest_s < 0.2, "{longest_s}");
 }
