@@ -202,6 +202,12 @@ impl Disk {
         self.submit(FLUSH, Callback::Answered(Box::new(done)), Vec::new());
     }
 
+    pub fn hurry(&self) {
+        if let Some(queue) = &mut *self.queue.lock() {
+            queue.scheduler.hurry();
+        }
+    }
+
     pub fn promote(&self, ticket: Ticket, class: Class) {
         if let Some(queue) = &mut *self.queue.lock() {
             queue.scheduler.promote(ticket, class);

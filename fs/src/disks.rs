@@ -77,7 +77,12 @@ impl Drop for Disks {
 impl Volume for Disks {
     fn read(&self, run: Run) -> io::Result<Buffer> {
         let (done, results) = channel::bounded(1);
-        self.get(run.start.disk).read(run, METADATA_CLASS.get(), false, move |result| drop(done.send(result)));
+        let (disk, class) = (self.get(run.start.disk), METADATA_CLASS.get());
+        disk.read(run, class, false, move |result| drop(done.send(result)));
+        // Each page of the database names the next, and the file's data is still to come.
+        if class == Class::Interactive {
+            disk.hurry();
+        }
         results.recv().map_err(io::Error::other)?
     }
 

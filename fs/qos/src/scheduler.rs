@@ -95,6 +95,12 @@ impl<T> Scheduler<T> {
         }
     }
 
+    /// Keeps the interactive requests that are queued from waiting for company. It is for one of a chain, each link of
+    /// which would wait again.
+    pub fn hurry(&mut self) {
+        self.discipline.hurry();
+    }
+
     /// Withdraws a request, unless it is no longer queued.
     pub fn cancel(&mut self, ticket: Ticket) -> Option<T> {
         self.dequeue(ticket).map(|(_, payload)| payload)

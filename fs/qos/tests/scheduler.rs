@@ -145,8 +145,8 @@ fn estimates_follow_a_disk_that_has_slowed_down() {
     assert!((outcome.slowdown - 3.0).abs() < 0.1 && outcome.late == 0);
 }
 
-#[test]
-fn on_a_busy_disk_small_reads_share_their_detours() {
+/// Forty small reads, in pairs. Returns the detours made for them, and the longest wait.
+fn pairs_on_a_busy_disk(hurried: bool) -> (u64, f64) {
     let model = DiskModel::hdd_7200();
     let (mut scheduler, size) = (Scheduler::new(model.clone()), model.size_bytes());
     let (mut now_s, mut head, mut pieces) = (0.0, 0, 0);
@@ -161,6 +161,9 @@ fn on_a_busy_disk_small_reads_share_their_detours() {
     while now_s < 25.0 {
         if arrivals_s.next_if(|&arrival_s| arrival_s <= now_s).is_some() {
             scheduler.handle_request(read(size / 2 + served * 100_000, 50_000, Class::Interactive), now_s);
+            if hurried {
+                scheduler.hurry();
+            }
         }
         let Poll::Serve(transfer) = scheduler.poll(now_s) else { panic!("a disk with work is idle") };
         let Request { offset, bytes, class, .. } = transfer.request;
@@ -174,6 +177,12 @@ fn on_a_busy_disk_small_reads_share_their_detours() {
         head = offset + bytes;
         scheduler.handle_completion(now_s, transfer.receipt);
     }
-    assert_eq!((served, detours), (40, 20));
-    assert!(longest_s < 0.2, "{longest_s}");
+    assert_eq!(served, 40);
+    (detours, longest_s)
+}
+
+#[test]
+fn on_a_busy_disk_small_reads_share_their_detours_unless_hurried() {
+    let [patient, hurried] = [false, true].map(pairs_on_a_busy_disk);
+    assert!(patient.0 == 20 && patient.1 < 0.2 && hurried.0 == 40 && hurried.1 < 0.05, "{patient:?} {hurried:?}");
 }

@@ -197,6 +197,10 @@ impl Discipline for Tact {
         })
     }
 
+    fn hurry(&mut self) {
+        self.interactive.end_gathering();
+    }
+
     fn handle_dispatch(&mut self, _now_s: f64, served: &Served, queue: &Queue) {
         let Served { ticket, request, from, cost_s } = *served;
         // A request that takes the arm away from a sweep also pays for the longer way back.

@@ -99,11 +99,11 @@ fn measure(arguments: &Arguments, tactfs: &Path, filesystem: Filesystem, runs: &
     for scenario in scenarios {
         let mounted = filesystem.mount(tactfs, &shelf)?;
         let (pool, run) = (&mounted.directories[0], || bench(&mounted, scenario, &["--keep", "--json"]));
-        if scenario == Scenario::Scrub {
-            observer::start_scrub(pool)?;
-        }
-        let (printed, status) =
-            if filesystem == Filesystem::Tactfs { observer::observe(pool, run)? } else { (run()?, Value::Null) };
+        let (printed, status) = if filesystem == Filesystem::Tactfs {
+            observer::observe(pool, scenario == Scenario::Scrub, run)?
+        } else {
+            (run()?, Value::Null)
+        };
         let mut report: Value = serde_json::from_str(&printed)?;
         report["status"] = status;
         let run = Run { scenario, filesystem, report };

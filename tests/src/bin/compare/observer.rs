@@ -18,18 +18,18 @@ fn ask<T: serde::de::DeserializeOwned>(pool: &Path, request: &Request) -> Result
     Ok(Client::connect(&mount)?.context("the daemon has gone")?.ask(request)?)
 }
 
-pub fn start_scrub(pool: &Path) -> Result<()> {
-    ask(pool, &Request::Scrub)
-}
-
-/// Returns what `run` does, and the pool's figures.
-pub fn observe<T>(pool: &Path, run: impl FnOnce() -> Result<T>) -> Result<(T, Value)> {
+/// Returns what `run` does, and the pool's figures. A scrub starts with the first stream, or the run would wait for it.
+pub fn observe<T>(pool: &Path, mut is_scrub_due: bool, run: impl FnOnce() -> Result<T>) -> Result<(T, Value)> {
     let (running, ended) = mpsc::channel::<()>();
     let poll = move || -> Result<Vec<Status>> {
         let mut seen = vec![ask(pool, &Request::Status)?];
         loop {
             let is_last = ended.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout);
-            seen.push(ask(pool, &Request::Status)?);
+            let status: Status = ask(pool, &Request::Status)?;
+            if !status.streams.is_empty() && std::mem::take(&mut is_scrub_due) {
+                ask::<()>(pool, &Request::Scrub)?;
+            }
+            seen.push(status);
             if is_last {
                 return Ok(seen);
             }

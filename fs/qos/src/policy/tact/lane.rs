@@ -51,6 +51,12 @@ impl Lane {
         self.gathered_s < time_s && !self.is_in_batch()
     }
 
+    pub fn end_gathering(&mut self) {
+        if !self.queued.is_empty() {
+            (self.was_empty, self.gathered_s) = (false, f64::INFINITY);
+        }
+    }
+
     pub fn candidates(&self) -> impl Iterator<Item = Ticket> {
         self.queued.range(..=if self.is_in_batch() { self.gate } else { Ticket(u64::MAX) }).copied()
     }
