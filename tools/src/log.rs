@@ -67,7 +67,8 @@ fn is_stderr_the_journal() -> bool {
 
 /// Also makes any panic end the process: with one thread gone, the mount would hang instead of failing.
 pub fn start(to_syslog: bool) {
-    let subscriber = tracing_subscriber::fmt().with_target(false);
+    // It would report a failed write with `eprintln!`, which panics once standard error has gone.
+    let subscriber = tracing_subscriber::fmt().log_internal_errors(false).with_target(false);
     match to_syslog.then_some(SystemLog::Syslog).or(is_stderr_the_journal().then_some(SystemLog::JournalStream)) {
         Some(log) => subscriber.without_time().with_level(false).with_writer(log).init(),
         None => subscriber.with_writer(io::stderr).init(),

@@ -1,0 +1,52 @@
+//! What a slip on the command line, or an output that nobody reads any more, must not cost.
+#![cfg(test)]
+
+use std::io::{self, PipeWriter};
+use std::path::Path;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+/// A folder with the images `a.img` and `b.img` of a pool, and its mount point `pool`.
+struct Folder(TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        let folder = Self(tempfile::tempdir().unwrap());
+        folder.run("tactfs mkfs --size 256M a.img b.img; mkdir pool");
+        folder
+    }
+
+    fn shell(&self, script: &str) -> Command {
+        let programs = Path::new(env!("CARGO_BIN_EXE_tactfs")).parent().unwrap();
+        let mut command = Command::new("timeout");
+        command.args(["180", "bash", "-ec", &format!("PATH=$0:$PATH; {script}")]).arg(programs);
+        command.current_dir(self.0.path());
+        command
+    }
+
+    #[track_caller]
+    fn run(&self, script: &str) {
+        let output = self.shell(script).output().unwrap();
+        assert!(output.status.success(), "{script}: {output:?}");
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        _ = tactfs_fs::mount::unmount(&self.0.path().join("pool"), true);
+    }
+}
+
+fn closed_pipe() -> PipeWriter {
+    io::pipe().unwrap().1
+}
+
+#[test]
+fn a_daemon_outlives_the_reader_of_its_log() {
+    let folder = Folder::new();
+    let script = "tactfs mount --foreground a.img b.img pool &
+        until tactfs status pool >/dev/null 2>&1; do kill -0 $!; sleep 0.1; done
+        echo kept >pool/note; tactfs umount pool; wait $!";
+    assert_eq!(folder.shell(script).stderr(closed_pipe()).status().unwrap().code(), Some(0));
+}
