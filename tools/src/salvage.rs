@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -40,6 +40,11 @@ struct Copier<'a> {
     incomplete: u64,
 }
 
+/// The copying goes on even if nobody reads about it.
+pub fn tell(line: &str) {
+    _ = writeln!(io::stdout(), "{line}");
+}
+
 /// Returns whether everything could be read.
 pub fn copy_out(store: &Store, volume: &dyn Volume, directory: &Path) -> Result<bool> {
     // Private, because files get their owners and modes only once they are whole.
@@ -68,10 +73,11 @@ pub fn copy_out(store: &Store, volume: &dyn Volume, directory: &Path) -> Result<
         copier.copy_tree(ino, directory.join(format!("lost+found.{}", ino.0)));
     }
     let (files, incomplete) = (copier.copied.len(), copier.incomplete);
-    rustix::fs::syncfs(File::open(directory)?)?;
-    println!(
+    let synced = File::open(directory).and_then(|opened| rustix::fs::syncfs(opened).map_err(io::Error::from));
+    synced.with_context(|| format!("the copies in {directory:?} may not be whole; salvage to another place"))?;
+    tell(&format!(
         "Copied {files} files to {directory:?}. {incomplete} are incomplete; {gaps} parts of the metadata are lost."
-    );
+    ));
     Ok(incomplete == 0 && gaps == 0)
 }
 
@@ -98,7 +104,7 @@ impl Copier<'_> {
             };
             if let Err(error) = outcome {
                 self.incomplete += 1;
-                println!("{path:?}: {error}");
+                tell(&format!("{path:?}: {error}"));
             }
         }
         directories.iter().rev().for_each(|(found, path)| restore_attributes(found, path));

@@ -50,3 +50,11 @@ fn a_daemon_outlives_the_reader_of_its_log() {
         echo kept >pool/note; tactfs umount pool; wait $!";
     assert_eq!(folder.shell(script).stderr(closed_pipe()).status().unwrap().code(), Some(0));
 }
+
+#[test]
+fn salvaging_outlives_the_reader_of_its_report() {
+    let folder = Folder::new();
+    folder.run("tactfs mount a.img b.img pool; echo kept >pool/note; tactfs umount pool");
+    let script = "tactfs fsck --salvage out a.img b.img; grep -q kept out/note";
+    assert_eq!(folder.shell(script).stdout(closed_pipe()).status().unwrap().code(), Some(0));
+}

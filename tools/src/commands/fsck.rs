@@ -77,7 +77,7 @@ fn copy_out(arguments: &Arguments, directory: &Path) -> Result<u8> {
     let (store, volume, rolled_back) =
         open(&mut disks::open_pool(&arguments.disks, Access::ReadOnly, Absence::Tolerate, arguments.patience)?)?;
     if rolled_back {
-        println!("The last commit cannot be opened; using an earlier one.");
+        salvage::tell("The last commit cannot be opened; using an earlier one.");
     }
     Ok(if salvage::copy_out(&store, &*volume, directory)? && !rolled_back { CLEAN } else { UNCORRECTED })
 }
