@@ -58,3 +58,12 @@ fn salvaging_outlives_the_reader_of_its_report() {
     let script = "tactfs fsck --salvage out a.img b.img; grep -q kept out/note";
     assert_eq!(folder.shell(script).stdout(closed_pipe()).status().unwrap().code(), Some(0));
 }
+
+#[test]
+fn a_closed_pipe_does_not_hide_that_a_disk_is_still_needed() {
+    let folder = Folder::new();
+    folder.run("tactfs mount a.img b.img pool; head -c 260M /dev/zero >pool/large; tactfs umount pool");
+    folder.run("tactfs mount -o degraded a.img pool");
+    let output = folder.shell("tactfs disk replace --size 512M pool 1 c.img").stdout(closed_pipe()).output().unwrap();
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+}

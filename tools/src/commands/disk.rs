@@ -122,7 +122,8 @@ pub fn run(action: &Action) -> Result<()> {
     if let Some(number) =
         status.disks.iter().position(|disk| disk.removing).filter(|_| !matches!(action, Action::Add { .. }))
     {
-        write_damage(out, &status)?;
+        // A closed pipe must not pass for success.
+        _ = write_damage(out, &status);
         bail!(
             "disk {number} still has the only copy of some data, which cannot be read. It leaves the pool once the damaged \
              files are deleted or restored, or once it can be read again"
