@@ -67,3 +67,12 @@ fn a_closed_pipe_does_not_hide_that_a_disk_is_still_needed() {
     let output = folder.shell("tactfs disk replace --size 512M pool 1 c.img").stdout(closed_pipe()).output().unwrap();
     assert_eq!(output.status.code(), Some(1), "{output:?}");
 }
+
+#[test]
+fn a_pool_does_not_take_a_disk_that_lies_in_itself() {
+    let folder = Folder::new();
+    folder.run("tactfs mount a.img b.img pool");
+    let output = folder.shell("cd pool; tactfs disk add --size 64M . c.img").output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("in the pool itself"), "{output:?}");
+    folder.run("test ! -e pool/c.img; tactfs umount pool; tactfs fsck a.img b.img");
+}

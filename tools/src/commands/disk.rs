@@ -1,12 +1,14 @@
 //! `tactfs disk`.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tactfs_fs::control::Request;
 use tactfs_fs::report::Status;
-use tactfs_layout::device::Access;
+use tactfs_layout::device::{Access, identity};
 
 use super::status::write_damage;
 use crate::images::NewImages;
@@ -72,6 +74,16 @@ fn number_of(status: &Status, disk: &Path) -> Result<usize> {
         .with_context(|| format!("{disk:?} is not a disk of the pool; `tactfs status` lists them"))
 }
 
+/// A pool that held one of its own disks could never be mounted again.
+fn check_outside(directory: &Path, disk: &Path) -> Result<()> {
+    let looped = identity(disk).ok().and_then(|disk| disk.attribute("loop/backing_file"));
+    let storage = looped.map_or_else(|| disk.to_owned(), |name| PathBuf::from(OsString::from_vec(name)));
+    let (pool, _) = daemon::mount_of(directory)?;
+    let is_inside = daemon::mount_of(&storage).is_ok_and(|(mount, _)| mount.device == pool.device);
+    ensure!(!is_inside, "{storage:?} lies in the pool itself; put the image on another filesystem");
+    Ok(())
+}
+
 fn take_in(
     directory: &Path,
     status: &Status,
@@ -87,6 +99,7 @@ fn take_in(
     }
     let paths = std::slice::from_ref(&new.path);
     let images = NewImages::for_missing(paths, new.size)?;
+    check_outside(directory, &new.path)?;
     for (named, calibration) in tactfs_mkfs::vet(disks::open(paths, Access::ReadWrite)?, new.force)? {
         tactfs_mkfs::wipe(&*named.device).with_context(|| format!("cannot write {:?}", named.path))?;
         // The daemon opens it for itself, and needs the lock.
