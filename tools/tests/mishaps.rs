@@ -76,3 +76,12 @@ fn a_pool_does_not_take_a_disk_that_lies_in_itself() {
     assert!(String::from_utf8_lossy(&output.stderr).contains("in the pool itself"), "{output:?}");
     folder.run("test ! -e pool/c.img; tactfs umount pool; tactfs fsck a.img b.img");
 }
+
+#[test]
+fn a_pool_that_cannot_change_wipes_no_disk() {
+    let folder = Folder::new();
+    folder.run("tactfs mount -o ro,degraded a.img pool");
+    let output = folder.shell("tactfs disk replace --force pool 1 b.img").output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("read-only"), "{output:?}");
+    folder.run("tactfs umount pool; tactfs fsck a.img b.img");
+}

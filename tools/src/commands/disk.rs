@@ -91,6 +91,9 @@ fn take_in(
     replacing: Option<usize>,
     for_metadata: bool,
 ) -> Result<()> {
+    // The daemon would refuse too, but only after the disk has been wiped.
+    ensure!(!status.read_only, "{directory:?} is read-only; mount it without ro first");
+    ensure!(status.halted.is_none(), "the pool has halted; see `tactfs status`");
     match disks::number_in(status, &new.path) {
         Some(number) if Some(number) != replacing => bail!("{:?} is disk {number} of the pool already", new.path),
         Some(_) if !new.force => bail!("{:?} would replace itself; give --force to destroy what it holds", new.path),
@@ -110,7 +113,14 @@ fn take_in(
         } else {
             Request::AddDisk { path, calibration, replacing }
         };
-        daemon::ask::<()>(directory, &request)?;
+        if let Err(error) = daemon::ask::<()>(directory, &request) {
+            // It may have joined before the failure, and the pool then needs it.
+            let is_left_out = |now: Status| now.halted.is_none() && disks::number_in(&now, &new.path).is_none();
+            if !daemon::ask::<Status>(directory, &Request::Status).is_ok_and(is_left_out) {
+                images.keep();
+            }
+            return Err(error);
+        }
     }
     images.keep();
     Ok(())
