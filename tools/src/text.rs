@@ -64,7 +64,10 @@ pub fn write_rows(out: &mut impl Write, rows: &[impl AsRef<[String]>]) -> io::Re
     let width = |column: usize| rows.iter().map(|row| row.as_ref()[column].chars().count()).max().unwrap_or(0);
     let widths: Vec<usize> = (0..rows.first().map_or(0, |row| row.as_ref().len())).map(width).collect();
     for row in rows {
-        let line: String = row.as_ref().iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        let Some((last, others)) = row.as_ref().split_last() else { continue };
+        // A path comes last, and may be longer than the 65535 to which `format!` can pad.
+        let padded = others.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  "));
+        let line = padded.collect::<String>() + last;
         writeln!(out, "{}", line.trim_end())?;
     }
     Ok(())
@@ -86,6 +89,13 @@ mod tests {
         for text in ["", "G", "-1G", "4X", "nan", "1e30", "1,5G", "4iB"] {
             assert!(parse_size(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_table_takes_a_path_of_any_length() {
+        let (mut out, path) = (Vec::new(), "/a".repeat(40_000));
+        write_table(&mut out, ["N", "PATH"], vec![["10".into(), path.clone()]]).unwrap();
+        assert_eq!(String::from_utf8(out).unwrap(), format!("N   PATH\n10  {path}\n"));
     }
 
     #[test]
