@@ -46,7 +46,8 @@ pub fn discover(name: &PoolName, patience: Duration) -> Result<Discovered> {
                 (Some(found), _) => Ok(found),
                 (None, PoolName::Member(path)) => Err(OpenError::Missing { path: path.clone() }.into()),
                 (None, PoolName::Tag(_)) => bail!(
-                    "no block device belongs to {name}; check the name and the cables, or name one of its image files"
+                    "no block device belongs to {name}; check the name and the cables, or name one of its image \
+                         files, as in tactfs:./a.img"
                 ),
             };
         }

@@ -51,7 +51,8 @@ pub fn read(path: &Path) -> Result<Datasheet> {
     })
 }
 
-/// Takes what Windows editors save and what is pasted from a web page. Only comments can be in a legacy code page, so nothing is lost with them.
+/// Takes what Windows editors save and what is pasted from a web page. Only comments can be in a legacy code page, so
+/// nothing is lost with them.
 fn decode(bytes: &[u8]) -> String {
     let utf_16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
