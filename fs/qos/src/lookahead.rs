@@ -59,8 +59,7 @@ impl Lookahead {
         requested_s: f64,
         first: usize,
     ) -> Range<usize> {
-        let Self { low_s, window_rounds } =
-            self.ramped(if playback.may_be_copying() { 0.0 } else { playback.played_s() });
+        let Self { low_s, window_rounds } = self.ramped(playback.played_s());
         if requested_s - position_s >= low_s {
             return first..first;
         }

@@ -8,8 +8,6 @@ use crate::scheduler::TIGHT_S;
 
 /// A reader that is further ahead than this needs no guarantee.
 const RACING_LEAD_S: f64 = 8.0;
-/// Until it has shown its pace, one that is further ahead than this may well be a copy.
-const UNPROVEN_LEAD_S: f64 = 4.0;
 /// How much of a lead deadlines rely on. More may not exist: the viewer may have skipped ahead or sped up.
 const TRUSTED_LEAD_S: f64 = 2.0;
 /// Players fill a buffer before they start, so waiting for this much is start-up time, not a glitch.
@@ -149,10 +147,6 @@ impl Playback {
     /// Whether the reader is so far ahead that what it asks for is beyond its reservation.
     pub fn is_far_ahead(&self) -> bool {
         self.lead_s(self.last_read_s) > RACING_LEAD_S
-    }
-
-    pub fn may_be_copying(&self) -> bool {
-        !self.paced && self.lead_s(self.last_read_s) > UNPROVEN_LEAD_S
     }
 
     /// When a position is played, by the clock.

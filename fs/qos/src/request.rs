@@ -46,7 +46,7 @@ impl Class {
 }
 
 /// A request cannot be interrupted, so none should be much longer than this.
-pub const PIECE_BYTES: u64 = 1 << 20;
+pub const PIECE_BYTES: u64 = 1 << 19;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Request {

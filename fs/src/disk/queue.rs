@@ -11,9 +11,10 @@ use tactfs_layout::units::MIB;
 use tactfs_qos::request::{Class, Operation, Request};
 use tactfs_qos::scheduler::{Scheduler, Transfer};
 
-/// While more writes are queued, a flush waits for this much, or this long.
-const FLUSH_BYTES: u64 = 16 * MIB;
-const FLUSH_AFTER_S: f64 = 0.25;
+/// A flush in a run of writes costs a revolution, while after a read it finds the drive's cache empty. So while more
+/// writes are queued it waits for a read, or for this much, or this long.
+const FLUSH_BYTES: u64 = 48 * MIB;
+const FLUSH_AFTER_S: f64 = 0.5;
 pub(super) const FLUSH: Request =
     Request { operation: Operation::Flush, offset: 0, bytes: 0, class: Class::Interactive };
 
@@ -75,8 +76,12 @@ impl Queue {
             callbacks.extend(work.callback);
             data.extend(work.data);
         }
-        if transfer.request.operation == Operation::Flush {
-            callbacks.extend(std::mem::take(&mut self.unflushed).waiting.into_iter().map(Callback::Answered));
+        match transfer.request.operation {
+            Operation::Flush => {
+                callbacks.extend(std::mem::take(&mut self.unflushed).waiting.into_iter().map(Callback::Answered));
+            }
+            Operation::Read => self.request_flush(),
+            Operation::Write => {}
         }
         self.in_drive.insert(worker, (now_s, callbacks));
         data
@@ -98,9 +103,13 @@ impl Queue {
         }
         let unflushed = &mut self.unflushed;
         unflushed.bytes += if request.operation == Operation::Write { request.bytes } else { 0 };
-        let is_due = unflushed.bytes >= FLUSH_BYTES || now_s >= unflushed.due_s || !self.scheduler.has_writes_queued();
-        if is_due && !unflushed.waiting.is_empty() && !unflushed.flush_is_queued {
-            unflushed.flush_is_queued = true;
+        if unflushed.bytes >= FLUSH_BYTES || now_s >= unflushed.due_s || !self.scheduler.has_writes_queued() {
+            self.request_flush();
+        }
+    }
+
+    fn request_flush(&mut self) {
+        if !self.unflushed.waiting.is_empty() && !std::mem::replace(&mut self.unflushed.flush_is_queued, true) {
             self.scheduler.handle_request(FLUSH, Work::default());
         }
     }
