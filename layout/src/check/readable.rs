@@ -53,7 +53,45 @@ pub(super) fn visit_all(store: &Store, mut visit: impl FnMut(&[u8], &[u8])) -> u
     gaps
 }
 
-/// Visits every item that can be read and understood, in key order. Returns how many stretches could not be read.
+/// Visits every item that can be read and understood, in key order. Returns how many gaps that leaves: stretches that
+/// cannot be read, and items that are malformed.
 pub fn visit_items(store: &Store, mut visit: impl FnMut(Item)) -> u64 {
-    visit_all(store, |key, value| Item::decode(key, value).into_iter().for_each(&mut visit))
+    let mut malformed = 0;
+    let unreadable = visit_all(store, |key, value| match Item::decode(key, value) {
+        Ok(item) => visit(item),
+        Err(_) => malformed += 1,
+    });
+    unreadable + malformed
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::allocator::Allocator;
+    use crate::assembly::{Assembly, NamedDevice};
+    use crate::batch::Batch;
+    use crate::calibration::Calibration;
+    use crate::device::MemoryDisk;
+    use crate::superblock::MIN_DISK_BYTES;
+    use crate::superblock::tests::pool;
+    use crate::units::{Ino, MIB};
+    use crate::volume::Unscheduled;
+
+    #[test]
+    fn a_malformed_item_is_a_gap() {
+        let disk = NamedDevice { path: "disk".into(), device: Arc::new(MemoryDisk::new(MIN_DISK_BYTES)) };
+        let assembly = Assembly::new(pool(1), vec![(disk, Calibration::flat(1e-4, 1e8))]);
+        let store = Store::open(Arc::new(Unscheduled::new(assembly.devices.clone())), &assembly, 4 * MIB).unwrap();
+        let (mut allocator, mut batch) = (Allocator::new(&assembly.pool), Batch::default());
+        let sound = [2, 4].map(|ino| Item::Target(Ino(ino), b"target".to_vec()));
+        sound.iter().for_each(|item| batch.put(item));
+        batch.items.insert(Key::inode(Ino(3)), Some(vec![0; 5]));
+        store.commit(batch, &mut |purpose, pages| allocator.allocate_metadata(purpose, pages)).unwrap();
+
+        let mut visited = Vec::new();
+        assert_eq!(visit_items(&store, |item| visited.push(item)), 1);
+        assert_eq!(visited, sound);
+    }
 }
