@@ -36,9 +36,9 @@ pub struct Plan<'a> {
     pub stripe: Option<Stripe>,
 }
 
-/// Where the fragment for a second that starts at `offset` is cut.
+/// Where the fragment for a second that starts at `offset` is cut. A file's index may claim any offset.
 pub fn nearest_boundary(offset: u64) -> u64 {
-    block_floor(offset + BLOCK / 2)
+    block_floor(offset.saturating_add(BLOCK / 2))
 }
 
 /// The number and range of the fragment that holds `offset`.
@@ -99,6 +99,11 @@ mod tests {
         assert_eq!(steps(None), [0, 1, 2, 0, 1]);
         assert_eq!(steps(Some(Stripe::Fragments(2))), [0, 0, 1, 1, 2]);
         assert_eq!(steps(Some(Stripe::OneDisk)), [0; 5]);
+    }
+
+    #[test]
+    fn a_second_may_claim_to_start_at_any_offset() {
+        assert_eq!(fragment_at(&[0, 8192, u64::MAX], 10_000), (1, 8192..block_floor(u64::MAX)));
     }
 
     #[test]
