@@ -62,7 +62,7 @@ impl Extent {
         }
     }
 
-    pub fn chunk_bytes(&self) -> u64 {
+    pub(crate) fn chunk_bytes(&self) -> u64 {
         u64::from(self.chunk_blocks) * BLOCK
     }
 

@@ -62,7 +62,7 @@ impl Store {
     }
 
     /// An empty store whose first commit replaces this one.
-    pub fn successor(&self) -> Result<Self> {
+    pub(crate) fn successor(&self) -> Result<Self> {
         let Superblocks { pool, labels } = &*self.superblocks.lock();
         let mut assembly = Assembly::new(Pool { root: Root::default(), ..pool.clone() }, Vec::new());
         assembly.labels.clone_from(labels);

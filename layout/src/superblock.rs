@@ -18,7 +18,7 @@ use crate::page_table::{Pointer, Root};
 use crate::units::{BLOCK, DiskId, MIB};
 
 pub const MAGIC: [u8; 8] = *b"TACTFS\0\x01";
-pub const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
 pub const MAX_DISKS: usize = 64;
 pub const MIN_DISK_BYTES: u64 = 64 * MIB;
 pub const MAX_LABEL_BYTES: usize = 64;
@@ -79,7 +79,7 @@ impl Member {
     }
 
     /// The blocks that can be allocated: the outer half and the inner half.
-    pub fn usable(&self) -> [Range<u64>; 2] {
+    pub(crate) fn usable(&self) -> [Range<u64>; 2] {
         let middle = Self::middle(self.blocks);
         [AREA_BLOCKS..middle, middle + AREA_BLOCKS..self.blocks - AREA_BLOCKS]
     }
