@@ -16,9 +16,10 @@ use std::io;
 use rand::prelude::*;
 use tactfs_layout::calibration::{CURVE_POINTS, Calibration};
 use tactfs_layout::device::Device;
+use tactfs_layout::units::BLOCK;
 
 use fit::quantile;
-use timer::{BLOCK_BYTES, DeviceTimer, Timer};
+use timer::{DeviceTimer, Timer};
 
 const SMALLEST_DISK_BYTES: u64 = 1 << 20;
 
@@ -64,7 +65,7 @@ fn measure(timer: &mut dyn Timer, random: &mut StdRng) -> io::Result<Calibration
 /// The time of a read that the drive has already read ahead. An error here moves time between the overhead and the
 /// seeks, and leaves their sum right.
 fn overhead_s(timer: &mut dyn Timer) -> io::Result<f64> {
-    let times_s = (0..15).map(|block| timer.read(block * BLOCK_BYTES, BLOCK_BYTES)).collect::<io::Result<Vec<_>>>()?;
+    let times_s = (0..15).map(|block| timer.read(block * BLOCK, BLOCK)).collect::<io::Result<Vec<_>>>()?;
     let median_s = quantile(&times_s, 0.5);
     Ok(if median_s < LONGEST_CACHE_HIT_S { median_s.max(LEAST_OVERHEAD_S) } else { USUAL_OVERHEAD_S })
 }

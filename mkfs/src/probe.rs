@@ -5,10 +5,9 @@ use std::io::{self, IoSlice};
 use memmap2::MmapMut;
 use tactfs_layout::device::Device;
 use tactfs_layout::superblock::MAGIC;
+use tactfs_layout::units::{BLOCK, MIB};
 
 const KIB: u64 = 1 << 10;
-const MIB: u64 = 1 << 20;
-const BLOCK_BYTES: u64 = 4096;
 
 /// How much of each end is searched.
 const END_BYTES: u64 = MIB;
@@ -94,7 +93,7 @@ const UNKNOWN_CONTENTS: &str = "other data";
 
 /// Names what has been put on `device` over any tactfs member, whose superblocks further in outlive another mkfs.
 pub fn foreign_contents(device: &dyn Device) -> Option<&'static str> {
-    read(device, 0, BLOCK_BYTES).ok().filter(|first| !first.starts_with(&MAGIC))?;
+    read(device, 0, BLOCK).ok().filter(|first| !first.starts_with(&MAGIC))?;
     probe(device).ok()?.filter(|&contents| contents != UNKNOWN_CONTENTS)
 }
 
@@ -119,10 +118,10 @@ pub fn probe(device: &dyn Device) -> io::Result<Option<&'static str>> {
     }
 
     let mut blank = ends.iter().all(|(_, bytes)| is_blank(bytes));
-    let blocks = size / BLOCK_BYTES;
+    let blocks = size / BLOCK;
     for sample in 1..=SAMPLED_BLOCKS {
-        let offset = blocks * sample / (SAMPLED_BLOCKS + 1) * BLOCK_BYTES;
-        blank = blank && is_blank(&read(device, offset, BLOCK_BYTES)?);
+        let offset = blocks * sample / (SAMPLED_BLOCKS + 1) * BLOCK;
+        blank = blank && is_blank(&read(device, offset, BLOCK)?);
     }
     Ok((!blank).then_some(UNKNOWN_CONTENTS))
 }
@@ -131,7 +130,7 @@ pub fn probe(device: &dyn Device) -> io::Result<Option<&'static str>> {
 pub fn is_raid_member(device: &dyn Device) -> io::Result<bool> {
     let places = SIGNATURES.iter().filter(|(_, place, magic)| *magic == MD_MAGIC && matches!(place, BeforeEnd { .. }));
     for offset in places.flat_map(|(_, place, _)| place.offsets(device.size_bytes())) {
-        if read(device, offset, BLOCK_BYTES)?.starts_with(MD_MAGIC) {
+        if read(device, offset, BLOCK)?.starts_with(MD_MAGIC) {
             return Ok(true);
         }
     }
@@ -142,7 +141,7 @@ pub fn is_raid_member(device: &dyn Device) -> io::Result<bool> {
 pub fn wipe(device: &dyn Device) -> io::Result<()> {
     let size = device.size_bytes();
     let end_bytes = WIPED_END_BYTES.min(size);
-    let spares = WIPED_BLOCKS.map(|offset| (offset, BLOCK_BYTES));
+    let spares = WIPED_BLOCKS.map(|offset| (offset, BLOCK));
     let zeros = MmapMut::map_anon(MIB as usize)?;
     for (start, bytes) in [(0, end_bytes), (size - end_bytes, end_bytes)].into_iter().chain(spares) {
         let end = size.min(start + bytes);
@@ -165,7 +164,7 @@ fn read(device: &dyn Device, offset: u64, bytes: u64) -> io::Result<MmapMut> {
 
 /// Erased flash reads as ones.
 fn is_blank(bytes: &[u8]) -> bool {
-    const BLANKS: [[u8; BLOCK_BYTES as usize]; 2] = [[0; _], [0xff; _]];
+    const BLANKS: [[u8; BLOCK as usize]; 2] = [[0; _], [0xff; _]];
     bytes.as_chunks().0.iter().all(|block| BLANKS.contains(block))
 }
 
@@ -179,8 +178,8 @@ mod tests {
 
     fn disk_with(offset: u64, bytes: &[u8]) -> MemoryDisk {
         let disk = MemoryDisk::new(SIZE);
-        let within = (offset % BLOCK_BYTES) as usize;
-        let mut blocks = MmapMut::map_anon((within + bytes.len()).next_multiple_of(BLOCK_BYTES as usize)).unwrap();
+        let within = (offset % BLOCK) as usize;
+        let mut blocks = MmapMut::map_anon((within + bytes.len()).next_multiple_of(BLOCK as usize)).unwrap();
         blocks[within..][..bytes.len()].copy_from_slice(bytes);
         disk.write_at(offset - within as u64, &[IoSlice::new(&blocks)]).unwrap();
         disk.flush().unwrap();

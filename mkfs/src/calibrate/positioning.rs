@@ -6,9 +6,10 @@
 use std::io;
 
 use rand::prelude::*;
+use tactfs_layout::units::{BLOCK, block_floor};
 
 use super::fit::{dot, least_squares, quantile};
-use super::timer::{BLOCK_BYTES, Timer, round_to_block};
+use super::timer::Timer;
 
 const SURVEY_JUMPS: u64 = 25;
 const SURVEY_S: f64 = 1.0;
@@ -40,15 +41,15 @@ struct Arm<'a> {
 impl<'a> Arm<'a> {
     /// Also wakes a sleeping disk before any clock runs.
     fn at_start(timer: &'a mut dyn Timer) -> io::Result<Self> {
-        timer.read(0, BLOCK_BYTES)?;
+        timer.read(0, BLOCK)?;
         Ok(Self { timer, offset: 0 })
     }
 
     fn jump_to(&mut self, offset: u64) -> io::Result<Jump> {
-        let offset = round_to_block(offset);
+        let offset = block_floor(offset);
         let distance = self.offset.abs_diff(offset) as f64 / self.timer.size_bytes() as f64;
         self.offset = offset;
-        Ok(Jump { distance, time_s: self.timer.read(offset, BLOCK_BYTES)? })
+        Ok(Jump { distance, time_s: self.timer.read(offset, BLOCK)? })
     }
 }
 

@@ -5,9 +5,10 @@ use std::ops::Range;
 
 use rand::prelude::*;
 use tactfs_layout::calibration::CURVE_POINTS;
+use tactfs_layout::units::{BLOCK, block_floor};
 
 use super::fit::{quantile, trend_at};
-use super::timer::{BLOCK_BYTES, LARGEST_READ_BYTES, Timer, round_to_block};
+use super::timer::{LARGEST_READ_BYTES, Timer};
 
 /// Holes in a sparse image are read without touching any disk, which says nothing of the data to come.
 pub(super) const MOST_FLAT_BYTES_PER_S: f64 = 2e9;
@@ -27,7 +28,7 @@ pub(super) fn scattered(timer: &mut dyn Timer, random: &mut StdRng) -> io::Resul
     let deadline_s = timer.now_s() + SCATTERED_S;
     let mut times_s = Vec::new();
     while times_s.is_empty() || times_s.len() < SCATTERED_READS && timer.now_s() < deadline_s {
-        let offset = round_to_block(random.random_range(0..=timer.size_bytes() - LARGEST_READ_BYTES));
+        let offset = block_floor(random.random_range(0..=timer.size_bytes() - LARGEST_READ_BYTES));
         times_s.push(timer.read(offset, LARGEST_READ_BYTES)?);
     }
     Ok(MOST_FLAT_BYTES_PER_S.min(LARGEST_READ_BYTES as f64 / quantile(&times_s, 0.5)))
@@ -35,15 +36,15 @@ pub(super) fn scattered(timer: &mut dyn Timer, random: &mut StdRng) -> io::Resul
 
 /// The sustained rate in each part of a spinning disk.
 pub(super) fn by_zone(timer: &mut dyn Timer, overhead_s: f64) -> io::Result<[f64; CURVE_POINTS]> {
-    let zone_bytes = round_to_block(timer.size_bytes() / CURVE_POINTS as u64);
+    let zone_bytes = block_floor(timer.size_bytes() / CURVE_POINTS as u64);
     let mut rates = [0.0; CURVE_POINTS];
     let mut expected = 25e6;
     // Last zone first: the other way, reading ahead in one zone would fetch the start of the next.
     for zone in (0..CURVE_POINTS).rev() {
         let read_bytes = ((expected * READ_S) as u64).clamp(64 << 10, LARGEST_READ_BYTES).min(zone_bytes / 8);
         // From the middle of the zone, unless it is so small that all of it is needed.
-        let start = zone as u64 * zone_bytes + round_to_block((zone_bytes / 2).saturating_sub(32 << 20));
-        rates[zone] = sustained(timer, start..(zone as u64 + 1) * zone_bytes, round_to_block(read_bytes), overhead_s)?;
+        let start = zone as u64 * zone_bytes + block_floor((zone_bytes / 2).saturating_sub(32 << 20));
+        rates[zone] = sustained(timer, start..(zone as u64 + 1) * zone_bytes, block_floor(read_bytes), overhead_s)?;
         expected = rates[zone];
     }
 
@@ -63,10 +64,10 @@ fn sustained(timer: &mut dyn Timer, range: Range<u64>, read_bytes: u64, overhead
     let is_enough = |times_s: &[f64]| times_s.len() >= 5 && quantile(times_s, 0.25) * times_s.len() as f64 >= ZONE_S;
 
     // Untimed: this one pays for the seek.
-    timer.read(range.start, BLOCK_BYTES)?;
+    timer.read(range.start, BLOCK)?;
     let start_s = timer.now_s();
     let (mut last_s, mut bytes, mut times_s) = (start_s, 0, Vec::new());
-    for offset in (range.start + BLOCK_BYTES..=range.end - read_bytes).step_by(read_bytes as usize) {
+    for offset in (range.start + BLOCK..=range.end - read_bytes).step_by(read_bytes as usize) {
         timer.read(offset, read_bytes)?;
         bytes += read_bytes;
         // From one answer to the next, since the drive reads on between requests.

@@ -41,7 +41,7 @@ impl<F: FnMut(f64, u64, u64) -> f64> Timer for Simulated<F> {
     }
 
     fn read(&mut self, offset: u64, bytes: u64) -> io::Result<f64> {
-        assert!(offset.is_multiple_of(BLOCK_BYTES) && bytes.is_multiple_of(BLOCK_BYTES) && bytes > 0);
+        assert!(offset.is_multiple_of(BLOCK) && bytes.is_multiple_of(BLOCK) && bytes > 0);
         assert!(offset + bytes <= self.size_bytes);
         let start_s = self.now_s;
         self.now_s = (self.answer_s)(start_s, offset, bytes);
@@ -103,7 +103,7 @@ fn stalls_and_cache_hits_do_not_mislead() {
     for seed in 0..20 {
         let (mut drive, mut cache) = (Drive::new(HDD, 1 << 40), StdRng::seed_from_u64(seed + 100));
         let (found, took_s) = run(1 << 40, seed, 0.05, |now_s, offset, bytes| {
-            let is_cached = bytes == BLOCK_BYTES && cache.random_bool(0.1);
+            let is_cached = bytes == BLOCK && cache.random_bool(0.1);
             let answer_s = drive.read(now_s, offset, bytes);
             if is_cached { now_s + HDD.overhead_s } else { answer_s }
         });

@@ -6,7 +6,6 @@ use std::time::Instant;
 use memmap2::MmapMut;
 use tactfs_layout::device::Device;
 
-pub(super) const BLOCK_BYTES: u64 = 4096;
 pub(super) const LARGEST_READ_BYTES: u64 = 1 << 20;
 
 pub(super) trait Timer {
@@ -16,10 +15,6 @@ pub(super) trait Timer {
 
     /// Reads whole blocks, at most [`LARGEST_READ_BYTES`], and returns how long that took, which is above zero.
     fn read(&mut self, offset: u64, bytes: u64) -> io::Result<f64>;
-}
-
-pub(super) fn round_to_block(bytes: u64) -> u64 {
-    bytes - bytes % BLOCK_BYTES
 }
 
 pub(super) struct DeviceTimer<'a> {
