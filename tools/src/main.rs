@@ -7,6 +7,7 @@ mod disk_profile;
 mod disks;
 mod images;
 mod interrupt;
+mod interruptible;
 mod log;
 mod manuals;
 mod mount_options;

@@ -14,7 +14,7 @@ use tactfs_fs::control::Request;
 use super::Load;
 use super::clip::{Clip, fill_with_noise};
 use super::player::{self, Original, Title};
-use crate::{daemon, interrupt, text};
+use crate::{daemon, interrupt, interruptible, text};
 
 pub(super) const COPY_CHUNK_BYTES: usize = 1 << 20;
 pub(super) const ARCHIVE_BITS_PER_S: u64 = 25_000_000;
@@ -149,9 +149,10 @@ impl Library {
         self.clear_scratch()?;
         for folder in &self.folders {
             fs::create_dir(folder.join(SCRATCH)).with_context(|| format!("cannot write in {folder:?}"))?;
+            let asked = folder.clone();
             // Only the mount's owner may ask, and anyone else can still measure.
             if daemon::mount_of(folder).is_ok()
-                && let Err(error) = daemon::ask::<()>(folder, &Request::Wait)
+                && let Err(error) = interruptible::run(move || daemon::ask::<()>(&asked, &Request::Wait))?
             {
                 eprintln!("tactfs: cannot wait for the files to be laid out: {error:#}");
             }

@@ -10,7 +10,7 @@ use tactfs_fs::control::Request;
 use tactfs_fs::report::Layout;
 
 use crate::workload::{Original, Title};
-use crate::{daemon, interrupt, text};
+use crate::{daemon, interrupt, interruptible, text};
 
 const BYTES_BETWEEN_CHECKS: u64 = 8 << 20;
 
@@ -61,10 +61,10 @@ impl Source {
         let ino = copy.metadata()?.ino();
         drop(copy);
         let stored = path.clone();
-        let layout: Layout = super::pool::unless_interrupted(move || {
+        let layout = interruptible::run(move || -> Result<Layout> {
             daemon::ask::<()>(&stored, &Request::Wait)?;
             daemon::ask(&stored, &Request::Inspect { ino })
-        })?;
+        })??;
         ensure!(
             layout.duration_s.is_some(),
             "{:?} is not media that tactfs can time, so it has no pace to be played at; try an MKV, MP4 or MPEG-TS file",

@@ -6,17 +6,17 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use tactfs_layout::assembly::NamedDevice;
 use tactfs_layout::device::{Access, Mechanics, ModelledDisk};
 use tactfs_layout::units::MIB;
 use tempfile::TempDir;
 
 use super::server;
-use crate::{disks, interrupt, workload};
+use crate::{disks, interrupt, interruptible, workload};
 
 pub const DISKS: u64 = 2;
 /// For metadata, the reserve, and space that waits for a commit to be freed.
@@ -44,19 +44,6 @@ pub fn remove(folder: &Path) -> std::io::Result<()> {
     images(folder).iter().try_for_each(fs::remove_file)?;
     fs::remove_dir(mount_point(folder))?;
     fs::remove_dir(folder)
-}
-
-/// For `work` that cannot look for an interruption itself. It is then left to end with the process.
-pub fn unless_interrupted<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    let (finish, finished) = mpsc::channel();
-    std::thread::Builder::new().spawn(move || drop(finish.send(work())))?;
-    loop {
-        match finished.recv_timeout(interrupt::POLL_INTERVAL) {
-            Ok(outcome) => return outcome,
-            Err(mpsc::RecvTimeoutError::Timeout) => interrupt::check()?,
-            Err(mpsc::RecvTimeoutError::Disconnected) => bail!("a thread panicked"),
-        }
-    }
 }
 
 pub struct Pool {
@@ -91,9 +78,9 @@ impl Pool {
             created.with_context(|| format!("cannot create {image:?}"))?;
         }
         let disks = open_disks(folder)?;
-        unless_interrupted(|| {
+        interruptible::run(|| -> Result<()> {
             tactfs_mkfs::format(tactfs_mkfs::vet(disks, false)?, 1).map(drop).context("formatting failed")
-        })
+        })?
     }
 
     /// Mounts the pool, or mounts it again, with nothing in any cache.
