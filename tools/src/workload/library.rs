@@ -141,8 +141,7 @@ impl Library {
 
     /// Writes the files that are missing, and returns once they are durable and laid out.
     pub fn store(&self) -> Result<()> {
-        let missing: Vec<&Item> = self.items().filter(|item| !item.is_stored()).collect();
-        for item in &missing {
+        for item in self.items().filter(|item| !item.is_stored()) {
             item.store().with_context(|| format!("cannot write {:?}", item.path))?;
             interrupt::check()?;
         }
@@ -157,8 +156,8 @@ impl Library {
                 eprintln!("tactfs: cannot wait for the files to be laid out: {error:#}");
             }
         }
-        // Only now, so that thousands of small files share a few commits.
-        for_each_file(missing, File::sync_all)
+        // Only now, so that thousands of small files share a few commits. An interrupted run leaves whole files unsynced.
+        for_each_file(self.items(), File::sync_all)
     }
 
     /// Drops the files from the kernel's page cache. A filesystem's own cache is out of reach.
@@ -181,8 +180,8 @@ impl Library {
     }
 }
 
-fn for_each_file<'a>(items: impl IntoIterator<Item = &'a Item>, action: fn(&File) -> io::Result<()>) -> Result<()> {
-    items.into_iter().try_for_each(|Item { path, .. }| {
+fn for_each_file<'a>(mut items: impl Iterator<Item = &'a Item>, action: fn(&File) -> io::Result<()>) -> Result<()> {
+    items.try_for_each(|Item { path, .. }| {
         interrupt::check()?;
         File::open(path).and_then(|file| action(&file)).with_context(|| format!("cannot prepare {path:?}"))
     })
