@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use self::folder::Folder;
 use crate::workload::{self, Library, Load, Report};
-use crate::{interrupt, text};
+use crate::{interrupt, text, units};
 
 /// Each small read has a file of its own.
 const MAX_SMALL_FILES: usize = 200_000;
@@ -82,10 +82,11 @@ fn count() -> RangedU64ValueParser<usize> {
 }
 
 fn parse_bitrate(text: &str) -> Result<u64, String> {
-    let megabits = text.strip_suffix(['M', 'm']).and_then(|digits| digits.parse::<f64>().ok());
-    let megabits = megabits.filter(|megabits| (0.5..=10_000.0).contains(megabits));
+    let bits_per_s = units::bits_per_s(text).ok().filter(|bits_per_s| (0.5e6..=1e10).contains(bits_per_s));
     // Whole kilobits, which is what the files' names tell apart.
-    megabits.map(|megabits| (megabits * 1e3).round() as u64 * 1000).ok_or("give a rate from 0.5M to 10000M".into())
+    bits_per_s
+        .map(|bits_per_s| (bits_per_s / 1e3).round() as u64 * 1000)
+        .ok_or("give a rate from 0.5M to 10000M".into())
 }
 
 impl Arguments {
@@ -173,4 +174,20 @@ fn write_outcome(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
         )?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_is_whole_kilobits_however_it_is_written() {
+        for text in ["2.5M", "2.5m", "2.500M", "+2.5M", ".25e1M", "2.5004M", "2500k", "2.5 Mbit/s"] {
+            assert_eq!(parse_bitrate(text), Ok(2_500_000), "{text}");
+        }
+        assert_eq!(["0.5M", "10000M"].map(parse_bitrate), [Ok(500_000), Ok(10_000_000_000)]);
+        for text in ["", "25", "0.4M", "10001M", "infM"] {
+            assert!(parse_bitrate(text).is_err(), "{text}");
+        }
+    }
 }
