@@ -35,7 +35,7 @@ pub fn all(status: &Status, directory: &Path) -> Vec<Advice> {
         status.disks.iter().enumerate().map(|(number, disk)| judge(&adviser, number, disk)).collect()
     };
     let found: [Vec<Option<Advice>>; 5] = [
-        vec![adviser.halted()],
+        vec![adviser.lost_sole_metadata_disk(), adviser.halted()],
         of_disks(|adviser, number, disk| adviser.lost(number, disk)),
         vec![adviser.lost_metadata(), adviser.damaged(), adviser.unfinished(), adviser.rebuilding()],
         of_disks(|adviser, number, disk| adviser.ailing(number, disk)),
@@ -60,6 +60,24 @@ impl Adviser<'_> {
         advice(meaning, format!("{precondition}{action}"), self.command(verb, rest))
     }
 
+    /// The number of the disk that holds the only copy of the metadata and nothing else, if the pool was made so.
+    fn sole_metadata_disk(&self) -> Option<usize> {
+        let mut holders = self.status.disks.iter().enumerate().filter(|(_, disk)| disk.holds_metadata);
+        holders.next().filter(|(_, disk)| !disk.holds_data && holders.next().is_none()).map(|(number, _)| number)
+    }
+
+    /// There is nothing to fill a replacement from, and unmounting loses what is still in memory.
+    fn lost_sole_metadata_disk(&self) -> Option<Advice> {
+        let number = self.sole_metadata_disk().filter(|&number| is_lost(&self.status.disks[number]))?;
+        advice(
+            format!(
+                "Disk {number} has failed. It has the only copy of the metadata, and the pool cannot mount without it."
+            ),
+            "Before unmounting, copy out what can still be read. If the disk stays dead, restore from a backup.",
+            None,
+        )
+    }
+
     fn halted(&self) -> Option<Advice> {
         let cause = text::printable(self.status.halted.as_ref()?);
         advice(
@@ -70,7 +88,7 @@ impl Adviser<'_> {
     }
 
     fn lost(&self, number: usize, disk: &DiskStatus) -> Option<Advice> {
-        is_lost(disk).then_some(())?;
+        (is_lost(disk) && self.sole_metadata_disk() != Some(number)).then_some(())?;
         let event = if disk.state == DiskState::Missing { "is missing" } else { "has failed" };
         let is_only_loss = self.status.disks.iter().filter(|disk| disk.state != DiskState::Online).count() == 1;
         let cost = match (disk.holds_data, self.status.copies) {
@@ -87,10 +105,18 @@ impl Adviser<'_> {
         (self.status.lost_metadata_pages > 0).then_some(())?;
         let present = self.status.disks.iter().filter(|disk| disk.state != DiskState::Missing);
         let disks: Vec<String> = present.map(|disk| text::shell_word(&disk.name.to_path())).collect();
+        let (action, flag) = if self.status.disks.iter().all(|disk| disk.state == DiskState::Online) {
+            ("Copy out what you cannot afford to lose. Then unmount, and repair:", "--repair")
+        } else {
+            (
+                "Repairing needs every disk. If one is gone for good, copy the rest to the new directory NEW:",
+                "--salvage NEW",
+            )
+        };
         advice(
             "Some metadata has no good copy, so some names or files cannot be reached.",
-            "Copy out what you cannot afford to lose. Then unmount, and repair:",
-            self.command("umount", &format!(" && tactfs fsck --repair {}", disks.join(" "))),
+            action,
+            self.command("umount", &format!(" && tactfs fsck {flag} {}", disks.join(" "))),
         )
     }
 

@@ -65,3 +65,28 @@ fn several_troubles_come_worst_first_and_any_directory_is_one_word() {
     assert_eq!(commands, expected);
     assert!(advice[1].action.starts_with("Mount the pool again first"));
 }
+
+fn commands(status: &Status) -> Vec<String> {
+    all(status, Path::new("/m")).into_iter().filter_map(|advice| advice.command).collect()
+}
+
+#[test]
+fn lost_metadata_is_salvaged_while_a_disk_is_missing() {
+    let mut status = sample::status();
+    (status.lost_metadata_pages, status.disks[1].state) = (1, DiskState::Missing);
+    assert_eq!(
+        commands(&status),
+        ["tactfs disk replace /m 1 NEW", "tactfs umount /m && tactfs fsck --salvage NEW /dev/a"]
+    );
+}
+
+#[test]
+fn a_metadata_disk_is_replaced_only_if_there_is_another_copy() {
+    let mut status = sample::status();
+    (status.disks[1].holds_data, status.disks[1].state) = (false, DiskState::Failed);
+    assert_eq!(commands(&status), ["tactfs disk replace /m 1 NEW"]);
+
+    (status.disks[0].holds_metadata, status.halted) = (false, Some("why".into()));
+    assert_eq!(commands(&status), ["tactfs umount /m"]);
+    assert!(all(&status, Path::new("/m"))[0].meaning.contains("only copy of the metadata"));
+}
