@@ -137,7 +137,9 @@ impl<'a> Server<'a> {
         let others = self.streams[turn + 1..].iter().chain(&self.streams[..turn]);
         // Its own nominal read comes first, and a new title may join the next round ahead of any of the others.
         let slack_s = self.slack_s(stream.offset, others) - 2.0 * (stream.nominal_s + model.rotation_s());
-        let bounds = Bounds::new(&Buffer { filled_sectors, ..stream.buffer }, slack_s, sector_s);
+        // Memory may be larger than the disk, which a read cannot be.
+        let capacity_sectors = stream.buffer.capacity_sectors.min(filled_sectors + model.size_bytes() / SECTOR_BYTES);
+        let bounds = Bounds::new(&Buffer { capacity_sectors, filled_sectors, ..stream.buffer }, slack_s, sector_s);
         let switch = self.streams.get(turn + 1).and_then(|next| {
             let seek_s = self.drive.seek_s(stream.offset + bounds.most_sectors * SECTOR_BYTES, next.offset);
             let delay_without_read_s = model.rotational_delay_s(self.now_s + seek_s, next.offset)?;

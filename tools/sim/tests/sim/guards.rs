@@ -8,7 +8,7 @@ use tactfs_qos::read_size::ReadSize;
 use tactfs_qos::replica::Replica;
 use tactfs_sim::{Arrivals, Error, Media, Scenario, SmallLoad, most_streams, run};
 
-use crate::setups::{old_disk, policy};
+use crate::setups::{old_disk, policy, to_hamidzadeh};
 
 #[test]
 fn a_seed_replays_a_run() {
@@ -49,6 +49,12 @@ fn bad_scenarios_are_refused_with_their_cause() {
         assert!(message.contains(cause), "{message}");
     }
     assert!(matches!(most_streams(&plain(), f64::NAN), Err(Error::Range { .. })));
+}
+
+#[test]
+fn a_lone_stream_with_endless_memory_is_on_time() {
+    let scenario = Scenario { streams: 1, memory_bytes: u64::MAX, ..to_hamidzadeh(ReadSize::Max, 0.0, 10).unwrap() };
+    assert_eq!(run(&scenario).unwrap().glitches, 0);
 }
 
 fn random_scenario(random: &mut StdRng) -> Scenario {
