@@ -128,6 +128,19 @@ fn read_sizes_double_what_small_requests_get_of_a_discounted_server() {
     assert!(streams(0.6) < streams(0.3) && streams(0.3) < streams(0.0));
 }
 
+/// A zero-rotation size repeats the one that the next stream read a round before, give or take whole tracks. If there is
+/// no slack for another track, every stream comes to read just what it plays, and slack never returns.
+#[test]
+fn zrot_keeps_up_with_opt_on_a_lightly_loaded_server() {
+    let per_s = |read_size| {
+        let plain = setups::to_hamidzadeh(read_size, 0.0, 200).unwrap();
+        let small = SmallLoad { arrivals: plain.small.arrivals, ..SmallLoad::default() };
+        run(&Scenario { streams: 20, title_s: 1200, small, ..plain }).unwrap().small_per_s
+    };
+    let [zrot, opt] = [ReadSize::Zrot, ReadSize::Opt].map(per_s);
+    assert!(zrot > 0.9 * opt, "{zrot} {opt}");
+}
+
 #[test]
 fn without_the_angle_zrot_and_opt_are_max() {
     for kind in [Kind::Cscan, Kind::Tact] {
