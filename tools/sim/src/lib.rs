@@ -16,7 +16,7 @@ mod small;
 mod title;
 mod viewers;
 
-pub use check::{Error, MAX_DISKS, MAX_ROUNDS, MAX_STREAMS, MAX_WORK};
+pub use check::{Error, MAX_DISKS, MAX_STREAMS, MAX_WORK};
 pub use limits::{admitted_streams, most_streams};
 pub use media::Media;
 pub use outcome::Outcome;

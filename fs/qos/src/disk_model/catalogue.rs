@@ -35,7 +35,7 @@ impl Datasheet {
     };
 
     /// A quiet 3.5-inch disk of the 2020s, not shingled.
-    pub const HDD_5400: Self = Self {
+    const HDD_5400: Self = Self {
         size_bytes: 6_000_000_000_000,
         rotation_s: 60.0 / 5400.0,
         outer_bytes_per_s: 180e6,
