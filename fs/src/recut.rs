@@ -9,6 +9,7 @@ use std::ops::Range;
 use tactfs_layout::extent::Extent;
 use tactfs_layout::inode::Stripe;
 use tactfs_layout::placement::Unit;
+use tactfs_layout::range_map::Span;
 use tactfs_layout::superblock::Standing;
 use tactfs_layout::units::{Address, BLOCK, Ino, MIB, Run, block_ceil, blocks_in};
 
@@ -40,9 +41,24 @@ pub(crate) enum Purpose {
 
 struct Verdict {
     range: Range<u64>,
+    /// What there is to move. The range itself may be nearly all hole, and petabytes long.
+    stored: Vec<Range<u64>>,
     must_move: bool,
     /// Where its first copy starts and ends, if it is a fragment.
     span: Option<(Address, Address)>,
+}
+
+/// The whole blocks that `extents` map, with those that adjoin in the file joined.
+fn stored_ranges(extents: &[(u64, Extent)]) -> Vec<Range<u64>> {
+    let mut ranges: Vec<Range<u64>> = Vec::new();
+    for (start, extent) in extents {
+        let end = block_ceil(start + extent.span());
+        match ranges.last_mut() {
+            Some(last) if last.end == *start => last.end = end,
+            _ => ranges.push(*start..end),
+        }
+    }
+    ranges
 }
 
 /// Whether to move everything, so that the fragments on each disk adjoin again, or only the units that must.
@@ -99,7 +115,8 @@ impl State {
         let unprotected = extents.iter().any(|(_, extent)| self.needs_other_copies(extent, self.copies_of(ino)));
         let span =
             runs.first().zip(runs.last()).filter(|_| is_timed).map(|(first, last)| (first.1.start, last.1.end()));
-        Ok((!range.is_empty()).then_some(Verdict { range, must_move: untidy || unprotected, span }))
+        let (stored, must_move) = (stored_ranges(&extents), untidy || unprotected);
+        Ok((!range.is_empty()).then_some(Verdict { range, stored, must_move, span }))
     }
 
     /// What cannot be read stays where it is.
@@ -155,7 +172,7 @@ impl Engine {
         while !self.step(&mut judge).await? {}
 
         let move_all = is_worth_moving_whole(&units);
-        let ranges = units.into_iter().filter(|unit| unit.must_move || move_all).map(|unit| unit.range);
+        let ranges = units.into_iter().filter(|unit| unit.must_move || move_all).flat_map(|unit| unit.stored);
         self.move_data(ino, ranges.collect(), purpose).await
     }
 

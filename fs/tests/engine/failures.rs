@@ -10,7 +10,7 @@ use tactfs_layout::assembly::AssemblyError;
 use tactfs_layout::units::{Ino, MIB};
 
 use crate::simulation::simulate;
-use crate::world::{World, calibration, noise, put, read_all, write};
+use crate::world::{World, calibration, noise, put, read, read_all, write};
 
 pub const FILM_BYTES: usize = 12 * MIB as usize;
 
@@ -66,6 +66,29 @@ fn changing_the_copies_converts_existing_data() {
     engine.close().unwrap();
     world.assert_clean();
     assert_any_disk_can_go(&world, film);
+}
+
+#[test]
+fn converting_a_sparse_file_costs_nothing_for_its_holes() {
+    const FRAGMENT_BYTES: u64 = 125_000_000_000;
+    let world = World::formatted(2, 1, 0);
+    let engine = world.open(&[]);
+    let sparse = put(&engine, "sparse", &[]);
+    let islands = || (0..200).map(|second| second * FRAGMENT_BYTES + MIB);
+    islands().for_each(|offset| write(&engine, sparse, offset, b"island").unwrap());
+    block_on(engine.sync()).unwrap();
+
+    let since = Instant::now();
+    set(&engine, sparse, "bitrate", "1000G").unwrap();
+    set(&engine, sparse, "copies", "2").unwrap();
+    block_on(engine.wait_until_settled()).unwrap();
+    assert!(since.elapsed() < Duration::from_secs(10));
+    engine.close().unwrap();
+    for disk in 0..2 {
+        let engine = world.power_cut(0).open(&[disk]);
+        islands().for_each(|offset| assert_eq!(read(&engine, sparse, offset, 6).unwrap(), b"island"));
+        engine.close().unwrap();
+    }
 }
 
 #[test]
@@ -148,7 +171,7 @@ fn halves_that_were_written_apart_are_refused() {
 #[test]
 fn reads_go_round_a_disk_that_hangs() {
     let (world, engine, film) = with_film(2, 2);
-    crate::world::read(&engine, film, 0, 1).unwrap();
+    read(&engine, film, 0, 1).unwrap();
     let hung = world.brake.write();
     assert!(read_all(&engine, film).unwrap() == noise(1, FILM_BYTES));
     drop(hung);
@@ -189,7 +212,7 @@ fn a_disk_that_hangs_holds_up_neither_mounting_nor_unmounting_for_good() {
         let (assembly, read_only) = (world.assemble(&[]).unwrap(), seed % 2 == 1);
         let _hung_before = (seed < 2).then(|| world.brake.write());
         let engine = Engine::open(assembly, &Options { read_only, ..Options::default() }).unwrap();
-        crate::world::read(&engine, film, 0, 1).unwrap();
+        read(&engine, film, 0, 1).unwrap();
         let _hung_after = (seed >= 2).then(|| world.brake.write());
         assert!(read_all(&engine, film).unwrap() == noise(1, FILM_BYTES));
         engine.close().unwrap();
