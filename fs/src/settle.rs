@@ -28,6 +28,8 @@ const SCAN_BYTES: u64 = 4 * MIB;
 pub(crate) struct Unsettled {
     /// With the time of the last change.
     files: BTreeMap<Ino, f64>,
+    /// Files whose job has failed. They stay marked on the disks, for the next mount to try again.
+    postponed: BTreeSet<Ino>,
     /// Files that someone waits for, with the number of the latest request.
     hurried: BTreeMap<Ino, u64>,
     /// Files whose data is being moved, which keep their allocation windows although they have no writer.
@@ -60,7 +62,8 @@ impl State {
     }
 
     pub fn mark_settled(&mut self, ino: Ino) {
-        if self.unsettled.files.remove(&ino).is_some() {
+        let was_postponed = self.unsettled.postponed.remove(&ino);
+        if self.unsettled.files.remove(&ino).is_some() || was_postponed {
             self.ledger.batch.delete(Key::unsettled(ino));
         }
     }
@@ -156,8 +159,11 @@ impl Engine {
                 match outcome {
                     Ok(()) | Err(Error::Closed) => {}
                     Err(Error::Stale) if state.nodes.peek(ino).is_some() => {}
+                    // The mark has outlived its file.
+                    Err(Error::Stale) => state.mark_settled(ino),
                     Err(error) => {
                         if state.unsettled.files.remove(&ino).is_some() {
+                            state.unsettled.postponed.insert(ino);
                             tracing::warn!(
                                 "inode {} keeps its layout until it is changed or remounted: {error}",
                                 ino.0

@@ -12,7 +12,7 @@ use tactfs_layout::device::Device;
 use tactfs_layout::item::{Item, Key};
 use tactfs_layout::units::{BLOCK, Ino};
 
-use crate::failures::{FILM_BYTES, assert_any_disk_can_go, copies, with_film};
+use crate::failures::{FILM_BYTES, assert_any_disk_can_go, copies, set, with_film};
 use crate::model::Model;
 use crate::workload::Workload;
 use crate::world::{DISK_BYTES, World, create, noise, read, read_all};
@@ -41,6 +41,19 @@ fn with_no_good_copy_only_the_damaged_chunk_gives_an_error() {
         assert_eq!(block_on(engine.status()).damaged_count, 0);
         engine.close().unwrap();
     }
+}
+
+#[test]
+fn a_file_too_damaged_to_settle_leaves_nothing_behind_when_it_is_deleted() {
+    let (world, engine, film) = with_film(2, 1);
+    let first = copies(&engine, film)[0][0].clone();
+    world.disks[first.disk].flip_bit(first.disk_offset + 5);
+    set(&engine, film, "stripe", "2").unwrap();
+    block_on(engine.wait_until_settled()).unwrap();
+    assert_eq!(block_on(engine.status()).damaged_count, 1, "the scan has met the damage");
+    block_on(engine.unlink(Ino::ROOT, b"film")).unwrap();
+    engine.close().unwrap();
+    world.assert_clean();
 }
 
 #[test]
