@@ -83,14 +83,17 @@ impl State {
         })
     }
 
-    /// Checks that the other disks, with `new_blocks` more, can take over the data of one.
+    /// Checks that the other disks, with `new_blocks` more, can take over the data of one and keep what is promised.
     fn check_dispensable(&self, disk: DiskId, new_blocks: u64) -> Result<()> {
         let others = self.pool.disks().filter(|(other, member)| {
             *other != disk && member.standing == Standing::Active && member.holds_data && !self.offline.contains(other)
         });
         let mut rooms: Vec<u64> = others.map(|(other, _)| self.allocator.room_on(other)).collect();
         rooms.extend((new_blocks > 0).then_some(new_blocks));
-        let (copies, room, needed) = (self.pool.copies, rooms.iter().sum::<u64>(), self.allocator.data_on(disk));
+        // The room on a disk that has failed is gone already, so no promise is lost with it.
+        let promised = if self.offline.contains(&disk) { 0 } else { self.promised_blocks() };
+        let (copies, room) = (self.pool.copies, rooms.iter().sum::<u64>());
+        let needed = self.allocator.data_on(disk) + promised;
         if rooms.len() < copies.into() {
             refusal(format!(
                 "the pool needs {copies} working disks, and would have {}; add or replace one",
@@ -99,7 +102,7 @@ impl State {
         } else if room < needed {
             let (room, needed) = (room * BLOCK / MIB, (needed * BLOCK).div_ceil(MIB));
             refusal(format!(
-                "the disk holds {needed} MiB, and the others have room for {room} MiB; delete files or add a disk"
+                "the other disks must take {needed} MiB, and have room for {room} MiB; delete files or add a disk"
             ))
         } else {
             Ok(())

@@ -27,7 +27,8 @@ pub struct Space {
 }
 
 impl State {
-    fn promised_blocks(&self) -> u64 {
+    /// What files have been promised and has no place yet, counting every copy.
+    pub fn promised_blocks(&self) -> u64 {
         self.ledger.counters.unwritten_blocks + self.write_back.promised_blocks
     }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use pollster::block_on;
 use tactfs_fs::report::{DiskState, Location};
-use tactfs_fs::{Engine, Error, Expect, Options};
+use tactfs_fs::{Allocation, Engine, Error, Expect, Options};
 use tactfs_layout::assembly::AssemblyError;
 use tactfs_layout::units::{Ino, MIB};
 
@@ -21,6 +21,12 @@ pub fn set(engine: &Engine, ino: Ino, name: &str, value: &str) -> Result<(), Err
         Some(value.as_bytes()),
         Expect::Either,
     ))
+}
+
+fn preallocated(engine: &Engine, name: &str, bytes: u64) -> Ino {
+    let ino = put(engine, name, &[]);
+    block_on(engine.allocate(ino, 0, bytes, Allocation { punch: false, reserve: true, extend: true })).unwrap();
+    ino
 }
 
 /// A pool with one settled file of 13 fragments.
@@ -231,4 +237,15 @@ fn a_pool_grows_and_shrinks_with_its_films_spread_over_it() {
     assert!(matches!(world.assemble(&[1, 2]), Err(AssemblyError::NotAMember(_))));
     world.assert_clean();
     assert_any_disk_can_go(&world, film);
+}
+
+#[test]
+fn a_disk_is_not_removed_while_its_room_is_promised() {
+    let world = World::formatted(2, 1, 0);
+    let engine = world.open(&[]);
+    preallocated(&engine, "download", 120 * MIB);
+    assert!(matches!(engine.remove_disk(0), Err(Error::Declined(reason)) if reason.contains("120 MiB")));
+    block_on(engine.unlink(Ino::ROOT, b"download")).and(block_on(engine.sync())).unwrap();
+    engine.remove_disk(0).unwrap();
+    engine.close().unwrap();
 }
