@@ -63,7 +63,11 @@ impl State {
         let unwritten_blocks = blocks_within(&content.unwritten, &(0..u64::MAX));
         let (blocks, fresh_blocks) = (inode.blocks + content.dirty_blocks(), content.fresh_blocks);
         let before = self.copies_of(ino);
-        if self.allocator.possible_copies(copies) > before && blocks > self.available_blocks(1) {
+        // Stored data can wait for room on a second disk, but what is promised must find it.
+        let owed_blocks = unwritten_blocks + fresh_blocks;
+        let lacks_room = blocks > self.available_blocks(1)
+            || (owed_blocks > 0 && self.promised_blocks() + owed_blocks > self.allocator.room_for_data(copies));
+        if self.allocator.possible_copies(copies) > before && lacks_room {
             return Err(Error::NoSpace.into());
         }
         let adjust = |total: &mut u64, blocks: u64| *total = (*total + blocks * copies).saturating_sub(blocks * before);

@@ -75,6 +75,22 @@ fn changing_the_copies_converts_existing_data() {
 }
 
 #[test]
+fn a_second_copy_is_not_promised_when_only_one_disk_has_room() {
+    let world = World::formatted(2, 1, 0);
+    let engine = world.open(&[]);
+    let lopsided = put(&engine, "lopsided", &[]);
+    set(&engine, lopsided, "stripe", "none").unwrap();
+    write(&engine, lopsided, 0, &vec![1; 72 * MIB as usize]).unwrap();
+    block_on(engine.wait_until_settled()).unwrap();
+    let download = preallocated(&engine, "download", 30 * MIB);
+    assert_eq!(set(&engine, download, "copies", "2"), Err(Error::NoSpace));
+    block_on(engine.unlink(Ino::ROOT, b"lopsided")).unwrap();
+    set(&engine, download, "copies", "2").unwrap();
+    engine.close().unwrap();
+    world.assert_clean();
+}
+
+#[test]
 fn converting_a_sparse_file_costs_nothing_for_its_holes() {
     const FRAGMENT_BYTES: u64 = 125_000_000_000;
     let world = World::formatted(2, 1, 0);
