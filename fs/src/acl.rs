@@ -16,6 +16,10 @@ const OWNING_GROUP: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHERS: u8 = 0x20;
 
+pub(crate) fn is_list(name: &[u8]) -> bool {
+    name == ACCESS || name == DEFAULT
+}
+
 /// Where the entries that stand for the mode's owner, group and other bits have their permissions.
 fn mode_entries(list: &[u8]) -> Option<[(usize, u32); 3]> {
     let entries = list.strip_prefix(&VERSION).filter(|entries| entries.len() % ENTRY_BYTES == 0)?;

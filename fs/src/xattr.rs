@@ -14,7 +14,7 @@ const MAX_VALUE_BYTES: usize = 64 << 10;
 /// The kernel cannot list more than 64 KiB of names; some is left for the settings.
 const MAX_NAMES_BYTES: usize = 63 << 10;
 const MAX_TOTAL_BYTES: usize = 1 << 20;
-const NAMESPACES: [&[u8]; 5] = [b"user.", b"trusted.", b"security.", acl::ACCESS, acl::DEFAULT];
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 /// Whether an attribute that is being set must exist already.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -71,7 +71,7 @@ impl State {
 
     fn set_plain(&mut self, ino: Ino, name: &[u8], mut value: Option<&[u8]>, expect: Expect) -> Step<()> {
         let node = self.nodes.head(ino)?;
-        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
+        let is_acl = acl::is_list(name);
         // Removing a list that is not there is how programs make sure that there is none.
         if !is_acl {
             expect.check(node.attributes.contains_key(name))?;
@@ -126,7 +126,8 @@ impl Engine {
         if name.len() > MAX_NAME_BYTES || value.is_some_and(|value| value.len() > MAX_VALUE_BYTES) {
             return Err(Error::Invalid("the attribute is too large"));
         }
-        if !NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
+        // The kernel checks no permission for other `system.` names, so anyone could set them on any file.
+        if !acl::is_list(name) && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
             return Err(Error::Unsupported);
         }
         self.step_with_space(|state| {

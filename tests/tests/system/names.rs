@@ -104,6 +104,7 @@ fn extended_attributes_are_created_replaced_listed_and_removed() {
     assert_eq!(rustix::fs::setxattr(&path, "user.empty", b"", XattrFlags::CREATE), Err(Errno::EXIST));
     assert_eq!(rustix::fs::setxattr(&path, "user.new", b"", XattrFlags::REPLACE), Err(Errno::NODATA));
     assert_eq!(rustix::fs::getxattr(&path, "user.large", &mut [0; 10]), Err(Errno::RANGE));
+    assert_eq!(set_attribute(&path, "system.posix_acl_access2", "1"), Err(Errno::OPNOTSUPP));
     rustix::fs::removexattr(&path, "user.gone").unwrap();
     pool.remount();
     assert_eq!(attribute(&path, "user.large"), Ok(large));
