@@ -46,8 +46,11 @@ impl Caller {
         descriptors.filter_map(|entry| fs::read_to_string(entry.path()).ok()).any(|info| info.contains(&line))
     }
 
+    /// Anyone can have every capability in a user namespace of their own, so those do not count.
     pub fn may_keep_privileges(&self) -> bool {
+        let users_of = |process: &str| fs::read(format!("/proc/{process}/uid_map")).ok();
         u64::from_str_radix(self.field("CapEff"), 16).is_ok_and(|capabilities| capabilities >> CAP_FSETID & 1 == 1)
+            && users_of(&self.thread.to_string()) == users_of("self")
     }
 
     pub fn has_supplementary_group(&self, gid: u32) -> bool {

@@ -57,6 +57,7 @@ fn changes_drop_setuid_and_setgid() {
         echo x >f_locking; chmod 2666 f_locking; chgrp nogroup f_locking
         as_nobody 'echo y >>f_written; truncate -s 1 f_truncated; : >f_reopened; fallocate -l 1M f_allocated'
         as_nobody 'echo y >>f_locking'; chown daemon f_chowned; echo y >>f_by_root
+        echo x >f_contained; chmod 6777 f_contained; unshare --map-root-user fallocate -l 1M f_contained
         touch f_acl; chown nobody:daemon f_acl; chmod 2755 f_acl; as_nobody 'setfacl -m u:daemon:r f_acl'",
         "modes f_*",
     );
