@@ -70,10 +70,14 @@ impl Engine {
 
     /// One of the inode's paths, from the root of the pool.
     pub(crate) async fn path_of(&self, mut ino: Ino) -> Result<Vec<u8>> {
-        let mut path = Vec::new();
+        let mut names: Vec<Arc<[u8]>> = Vec::new();
         for _ in 0..MAX_DEPTH {
             if ino == Ino::ROOT {
-                return Ok(path);
+                return Ok(names
+                    .iter()
+                    .rev()
+                    .flat_map(|name| std::iter::once(b'/').chain(name.iter().copied()))
+                    .collect());
             }
             let (name, parent) = self
                 .step(|state| {
@@ -82,7 +86,7 @@ impl Engine {
                     Ok((entry.name.clone(), link.directory))
                 })
                 .await?;
-            path.splice(0..0, std::iter::once(b'/').chain(name.iter().copied()));
+            names.push(name);
             ino = parent;
         }
         Err(Error::NameTooLong)
