@@ -75,6 +75,14 @@ impl Reservations {
         if 1.0 - self.strain_s < needed_s || has_just_shed { cautious } else { 1.0 }
     }
 
+    /// Takes in a tick's slack. If that calls for turning a stream out, returns the speed to judge the disks by.
+    fn handle_slack(&mut self, now_s: f64, slack_s: f64) -> Option<f64> {
+        self.strain_s += (1.0 - slack_s.clamp(-0.5, 1.0) - self.strain_s) / 3.0;
+        let left = (1.0 - self.strain_s) / SLACK_TO_STAY_S;
+        let is_due = self.shed_s.is_none_or(|shed_s| now_s >= shed_s + left * left.abs() * SHEDDING_INTERVAL_S);
+        (left < 1.0 && is_due).then_some(if left > 0.0 { NEAR_LIMIT } else { LAST_RESORT })
+    }
+
     pub fn admitted(&self) -> impl Iterator<Item = (&Handle, &Stream)> {
         self.streams.iter().filter(|(_, stream)| stream.admitted.is_some())
     }
@@ -171,13 +179,60 @@ impl State {
 
     /// To be called at every tick. Turns out one stream rather than let all be late.
     pub fn watch_slack(&mut self, now_s: f64) {
-        let slack_s = self.pool.disks().map(|(disk, _)| self.disks.get(disk).slack_s()).fold(1.0, f64::min).max(-0.5);
-        self.reservations.strain_s += (1.0 - slack_s - self.reservations.strain_s) / 3.0;
-        let left = (1.0 - self.reservations.strain_s) / SLACK_TO_STAY_S;
-        let is_due =
-            self.reservations.shed_s.is_none_or(|shed_s| now_s >= shed_s + left * left.abs() * SHEDDING_INTERVAL_S);
-        if left < 1.0 && is_due && self.shed_newest(if left > 0.0 { NEAR_LIMIT } else { LAST_RESORT }) {
+        let slack_s = self.pool.disks().map(|(disk, _)| self.disks.get(disk).slack_s()).fold(f64::INFINITY, f64::min);
+        if let Some(speed) = self.reservations.handle_slack(now_s, slack_s)
+            && self.shed_newest(speed)
+        {
             self.reservations.shed_s = Some(now_s);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// After the slack has long been the same.
+    fn steady_at(slack_s: f64, shed_s: Option<f64>) -> Reservations {
+        Reservations { strain_s: 1.0 - slack_s, shed_s, ..Reservations::default() }
+    }
+
+    #[test]
+    fn as_slack_shrinks_refused_streams_wait_then_new_ones_and_then_admitted_ones_yield() {
+        for (slack_s, expected) in [
+            (0.7, (1.0, 1.0, None)),
+            (0.5, (LAST_RESORT, 1.0, None)),
+            (0.33, (LAST_RESORT, NEAR_LIMIT, None)),
+            (0.2, (LAST_RESORT, NEAR_LIMIT, Some(NEAR_LIMIT))),
+            (-0.1, (LAST_RESORT, NEAR_LIMIT, Some(LAST_RESORT))),
+        ] {
+            let mut reservations = steady_at(slack_s, None);
+            let [returning, new] = [true, false].map(|has_asked| reservations.speed_to_count_on(0.0, has_asked));
+            assert_eq!((returning, new, reservations.handle_slack(0.0, slack_s)), expected, "{slack_s}");
+        }
+    }
+
+    #[test]
+    fn one_late_tick_turns_no_stream_out_even_after_idleness() {
+        let mut reservations = Reservations::default();
+        let verdicts = [f64::INFINITY, -30.0, -30.0].map(|slack_s| reservations.handle_slack(0.0, slack_s));
+        assert_eq!(verdicts, [None, None, Some(NEAR_LIMIT)]);
+    }
+
+    #[test]
+    fn the_next_stream_is_turned_out_the_sooner_the_less_slack_is_left() {
+        for (slack_s, ticks) in [(0.29, 4), (0.18, 2), (0.05, 1), (-0.1, 0)] {
+            let mut reservations = steady_at(slack_s, Some(0.0));
+            let first = (0..10).find(|&tick| reservations.handle_slack(f64::from(tick) / 10.0, slack_s).is_some());
+            assert_eq!(first, Some(ticks), "{slack_s}");
+        }
+    }
+
+    #[test]
+    fn admission_is_cautious_for_a_while_after_a_stream_is_turned_out() {
+        let reservations = steady_at(1.0, Some(10.0));
+        let speeds =
+            |now_s| (reservations.speed_to_count_on(now_s, true), reservations.speed_to_count_on(now_s, false));
+        assert_eq!([speeds(14.9), speeds(15.1)], [(LAST_RESORT, NEAR_LIMIT), (1.0, 1.0)]);
     }
 }
