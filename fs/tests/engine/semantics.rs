@@ -1,6 +1,7 @@
 //! The engine against the model, with no faults.
 
 use pollster::block_on;
+use rand::prelude::*;
 use tactfs_fs::{Allocation, Error, NewInode};
 use tactfs_layout::units::{BLOCK, Ino, MIB};
 
@@ -64,8 +65,9 @@ fn metadata_alone_can_fill_a_pool_and_be_deleted_again() {
     let count = (0..).take_while(|&number| create(&engine, Ino::ROOT, &name(number), 0o100_644).is_ok()).count();
     assert_eq!(create(&engine, Ino::ROOT, "more", 0o100_644), Err(Error::NoSpace));
     assert!(count > 1000);
-    (0..count)
-        .for_each(|number| block_on(engine.unlink(Ino::ROOT, name(number * 7919 % count).as_bytes())).unwrap_or(()));
+    let mut numbers = Vec::from_iter(0..count);
+    numbers.shuffle(&mut StdRng::seed_from_u64(0));
+    numbers.into_iter().for_each(|number| block_on(engine.unlink(Ino::ROOT, name(number).as_bytes())).unwrap());
     block_on(engine.unlink(Ino::ROOT, b"filler")).unwrap();
     put(&engine, "next", &noise(2, 10 * MIB as usize));
     engine.close().unwrap();
