@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use rand::rngs::SmallRng;
@@ -20,6 +21,11 @@ pub fn write_durably(path: &Path, bytes: &[u8]) {
     let mut file = File::create(path).unwrap();
     file.write_all(bytes).unwrap();
     file.sync_all().unwrap();
+}
+
+/// Changes a disk behind its pool's back.
+pub fn overwrite(disk: &Path, offset: u64, bytes: &[u8]) {
+    File::options().write(true).open(disk).unwrap().write_all_at(bytes, offset).unwrap();
 }
 
 /// Unlike `assert_eq!`, does not print megabytes.

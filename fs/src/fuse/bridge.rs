@@ -8,7 +8,7 @@ use tactfs_layout::inode::HandleClass;
 use tactfs_layout::units::Ino;
 
 use super::open_files::OpenFiles;
-use crate::attributes::{Attributes, Changes, SET_GID};
+use crate::attributes::{Attributes, Changes, SET_GID, SET_UID};
 use crate::caller::Caller;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
@@ -88,7 +88,7 @@ impl Bridge {
 
     /// For requests that change a file and do not say whether their caller is privileged.
     pub async fn drop_privileges_unless_entitled(&self, ino: Ino, origin: Origin) -> Result<()> {
-        let has_any = self.engine.attributes(ino).await?.inode.mode & 0o6000 != 0;
+        let has_any = self.engine.attributes(ino).await?.inode.mode & (SET_UID | SET_GID) != 0;
         if has_any && !origin.may_keep_privileges() { self.drop_privileges(ino).await } else { Ok(()) }
     }
 

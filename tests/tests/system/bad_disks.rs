@@ -8,7 +8,7 @@ use std::process::Command;
 
 use crc_fast::CrcAlgorithm;
 use tactfs_tests::command::{Run, command, tactfs};
-use tactfs_tests::data::{MIB, assert_holds, noise};
+use tactfs_tests::data::{MIB, assert_holds, noise, overwrite};
 use tactfs_tests::loop_device::LoopDevice;
 use tactfs_tests::pool::Pool;
 use tactfs_tests::scratch::Scratch;
@@ -51,19 +51,15 @@ fn assert_mount_refuses(pool: &mut Pool, culprit: &Path, reason: &str) {
     assert!(!pool.is_mounted());
 }
 
-fn patch(disk: &Path, offset: u64, bytes: &[u8]) {
-    File::options().write(true).open(disk).unwrap().write_all_at(bytes, offset).unwrap();
-}
-
 #[test]
 fn mkfs_needs_force_for_a_disk_that_holds_something() {
     let scratch = Scratch::default();
     let [blank, ext4, partitioned, unknown] =
         ["blank", "ext4", "partitioned", "unknown"].map(|name| scratch.image(name, SMALLEST_BYTES));
     command("mkfs.ext4").arg("-q").arg(&ext4).succeeds();
-    patch(&partitioned, 446, &[0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 0, 1, 0]);
-    patch(&partitioned, 510, &[0x55, 0xAA]);
-    patch(&unknown, 0, &noise(1, MIB));
+    overwrite(&partitioned, 446, &[0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 0, 1, 0]);
+    overwrite(&partitioned, 510, &[0x55, 0xAA]);
+    overwrite(&unknown, 0, &noise(1, MIB));
     let pool = small_pool();
     for occupied in [&ext4, &partitioned, &unknown, &pool.disks[0]] {
         assert_mkfs_refuses(&blank, occupied, "--force");
@@ -151,7 +147,7 @@ fn mount_refuses_a_newer_format() {
     superblock[16..20].copy_from_slice(&2u32.to_le_bytes());
     let checksum = crc_fast::checksum(CrcAlgorithm::Crc64Nvme, &superblock[16..]);
     superblock[8..16].copy_from_slice(&checksum.to_le_bytes());
-    patch(&disk, 0, &superblock);
+    overwrite(&disk, 0, &superblock);
     assert_mount_refuses(&mut pool, &disk, "newer format");
 }
 

@@ -1,12 +1,10 @@
 //! Two copies, scrubbing, changing disks and fsck, through the commands.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use tactfs_tests::clips;
 use tactfs_tests::command::{Run, shell, tactfs};
-use tactfs_tests::data::{MIB, assert_holds, noise};
+use tactfs_tests::data::{MIB, assert_holds, noise, overwrite};
 use tactfs_tests::layout::Layout;
 use tactfs_tests::pool::Pool;
 
@@ -19,10 +17,6 @@ fn with_film(disks: usize, copies: &str) -> (Pool, Vec<u8>) {
     pool.settle();
     pool.remount();
     (pool, film)
-}
-
-fn overwrite(disk: &Path, offset: u64, bytes: &[u8]) {
-    File::options().write(true).open(disk).unwrap().write_all_at(bytes, offset).unwrap();
 }
 
 fn spoil_first_copy(pool: &Pool, fragment: usize) {
