@@ -2,7 +2,7 @@
 //!
 //! Each disk has six copies. A commit writes two of the four at mid-stroke, next to the metadata, and never the two that
 //! hold the commit before; so neither a torn write nor one rotten copy loses anything. The anchors at the start and the
-//! end of the disk identify it, and are refreshed only by mounting and unmounting.
+//! end of the disk identify it, and are refreshed only by mounting, unmounting, repairing and a change of members.
 
 use std::ops::Range;
 

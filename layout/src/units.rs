@@ -20,7 +20,7 @@ pub const fn blocks_in(range: &Range<u64>) -> u64 {
     range.end.div_ceil(BLOCK) - range.start / BLOCK
 }
 
-/// A member's number: its place on the mkfs command line.
+/// A member's index in the member table. Users number the disks by their positions instead.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct DiskId(pub u16);
 
