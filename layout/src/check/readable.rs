@@ -7,6 +7,7 @@ use crate::store::Store;
 
 /// Keys differ within this many bytes: an inode number, a kind and one more number.
 const KEY_BYTES: usize = 17;
+const ISLAND_PROBES: u128 = 64;
 
 fn last_key() -> Key {
     Key(vec![0xFF; KEY_BYTES])
@@ -28,7 +29,10 @@ fn from_number(number: u128) -> Key {
 fn resume_after(store: &Store, failed: u128) -> Option<u128> {
     let works = |number: u128| store.scan_bytes(from_number(number)..last_key(), |_, _| ControlFlow::Break(())).is_ok();
     let mut steps = (0..u128::BITS).step_by(2).map_while(|bits| failed.checked_add(1 << bits));
-    let (mut bad, mut good) = (failed, steps.find(|&number| works(number))?);
+    let beyond = steps.find(|&number| works(number))?;
+    // There may be a readable stretch between two lost ones, which halving would step over.
+    let mut between = (1..ISLAND_PROBES).map(|probe| failed + ((beyond - failed) / ISLAND_PROBES * probe).max(1));
+    let (mut bad, mut good) = (failed, between.find(|&number| works(number)).unwrap_or(beyond));
     while good - bad > 1 {
         let middle = bad + (good - bad) / 2;
         if works(middle) { good = middle } else { bad = middle }
@@ -39,10 +43,15 @@ fn resume_after(store: &Store, failed: u128) -> Option<u128> {
 /// Returns how many stretches could not be read.
 pub(super) fn visit_all(store: &Store, mut visit: impl FnMut(&[u8], &[u8])) -> u64 {
     let (mut gaps, mut next) = (0, Some(0));
-    while let Some(mut reached) = next.take() {
-        let scan = store.scan_bytes(from_number(reached)..last_key(), |key, value| {
-            reached = to_number(key);
-            visit(key, value);
+    // Keys that are out of order could otherwise lead back to the same gap for ever.
+    let most_gaps = store.metadata_blocks().len() as u64;
+    while let Some(start) = next.take().filter(|_| gaps <= most_gaps) {
+        let mut reached = start;
+        let scan = store.scan_bytes(from_number(start)..last_key(), |key, value| {
+            if gaps == 0 || to_number(key) >= start {
+                reached = to_number(key);
+                visit(key, value);
+            }
             ControlFlow::Continue(())
         });
         if scan.is_err() {

@@ -106,7 +106,7 @@ fn check(arguments: &Arguments) -> Result<u8> {
     }
     let repaired = examination.repair(&store);
     volume.check()?;
-    repaired.context("repairing failed, and the pool is as it was")?;
+    repaired.context("repairing failed; check the disks, and run it again")?;
     drop(store);
     let mut assembly = assemble(assembly.devices.into_iter().flatten().collect(), Absence::Refuse)?;
     let left = examine(&open(&mut assembly)?.0).problems.len();
