@@ -9,6 +9,8 @@ use crate::units::{BLOCK, Ino, MIB, block_floor};
 pub const SMALL_FILE_BYTES: u64 = 4 * MIB;
 /// The unit of files that have no time map.
 const UNTIMED_UNIT_BYTES: u64 = 8 * MIB;
+/// Its fraction, in 64 bits.
+const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
 
 #[derive(Clone, Copy)]
 pub enum Cutting<'a> {
@@ -48,6 +50,13 @@ pub fn fragment_at(starts: &[u64], offset: u64) -> (usize, Range<u64>) {
     (next.saturating_sub(1), start..starts.get(next).map_or(u64::MAX, |&end| nearest_boundary(end)))
 }
 
+/// Directories with as many files each are numbered in even steps, and for some steps one multiplication leaves long
+/// rows of them on one disk. Files need no more, since they go round the disks.
+fn scrambled(Ino(number): Ino) -> Ino {
+    let spread = number.wrapping_mul(GOLDEN_RATIO);
+    Ino(spread ^ spread >> 32)
+}
+
 impl Plan<'_> {
     pub fn is_small(&self) -> bool {
         matches!(self.cutting, Cutting::Small { .. })
@@ -55,7 +64,7 @@ impl Plan<'_> {
 
     pub fn unit_at(&self, offset: u64) -> Unit {
         let (seed, number, range) = match self.cutting {
-            Cutting::Small { directory } => (directory, 0, 0..u64::MAX),
+            Cutting::Small { directory } => (scrambled(directory), 0, 0..u64::MAX),
             Cutting::Untimed => {
                 let number = offset / UNTIMED_UNIT_BYTES;
                 (self.ino, number, number * UNTIMED_UNIT_BYTES..(number + 1) * UNTIMED_UNIT_BYTES)
@@ -70,7 +79,7 @@ impl Plan<'_> {
             }
         };
         // Inode numbers often rise in even steps, which would send every file to the same first disk.
-        let first = seed.0.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40;
+        let first = seed.0.wrapping_mul(GOLDEN_RATIO) >> 40;
         let turn = match self.stripe {
             None => first + number,
             Some(Stripe::Fragments(count)) => first + number / u64::from(count),
@@ -99,6 +108,15 @@ mod tests {
         assert_eq!(steps(None), [0, 1, 2, 0, 1]);
         assert_eq!(steps(Some(Stripe::Fragments(2))), [0, 0, 1, 1, 2]);
         assert_eq!(steps(Some(Stripe::OneDisk)), [0; 5]);
+    }
+
+    #[test]
+    fn directories_are_spread_over_the_disks_whatever_their_size() {
+        for (step, disks) in (1..1000).flat_map(|step| [2, 3, 4].map(|disks| (step, disks))) {
+            let plan = |directory| Plan { ino: Ino(1), cutting: Cutting::Small { directory }, stripe: None };
+            let on_first = (0..100).filter(|number| plan(Ino(2 + number * step)).unit_at(0).turn % disks == 0).count();
+            assert!((on_first as u64).abs_diff(100 / disks) < 25, "{on_first} in steps of {step} on {disks} disks");
+        }
     }
 
     #[test]
