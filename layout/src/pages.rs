@@ -20,6 +20,8 @@ use crate::volume::{Volume, joined};
 
 /// Bounds the memory of pages that wait to be healed, which in a read-only pool they do for ever.
 const MAX_HEALING_PAGES: usize = 4096;
+/// A commit of up to this many pages stays in memory.
+const MAX_LAST_WRITTEN_PAGES: usize = 256;
 
 /// Chooses blocks for this many pages: one list for each mirror.
 pub type Allocate<'a> = dyn FnMut(MetadataUse, u64) -> Result<Vec<Vec<Address>>> + 'a;
@@ -39,6 +41,8 @@ struct File {
     len_bytes: u64,
     table: PageTable,
     unwritten: BTreeMap<usize, Slice>,
+    /// The database does not cache what it writes, and each commit reads some of what the one before wrote.
+    last_written: BTreeMap<usize, Slice>,
     /// Pages, by level and index, that need new copies; good only while the pointer is still the same.
     to_rewrite: BTreeMap<(usize, usize), (Pointer, Slice)>,
 }
@@ -90,6 +94,7 @@ impl Pages {
             len_bytes: root.len_bytes,
             table,
             unwritten: BTreeMap::new(),
+            last_written: BTreeMap::new(),
             to_rewrite: BTreeMap::new(),
         };
         Ok(Self(Arc::new(Shared { reader, file: Mutex::new(file), checkpointing: Mutex::default() }), 0))
@@ -173,7 +178,8 @@ impl Pages {
         require_mirrors(&**volume, &mirror_sets)?;
         // Only now can readers follow the new pointers.
         let mut file = self.0.file.lock();
-        file.unwritten.clear();
+        let written = std::mem::take(&mut file.unwritten);
+        file.last_written = if written.len() <= MAX_LAST_WRITTEN_PAGES { written } else { BTreeMap::new() };
         let root = Root { len_bytes: file.len_bytes, pointer: file.table.top() };
         Ok(Checkpoint { root, superseded: file.table.finish_checkpoint(), mirrors: mirror_sets })
     }
@@ -184,6 +190,9 @@ impl Pages {
             return Ok(page.clone());
         }
         let pointer = file.table.pointer(0, index);
+        if let Some(page) = file.last_written.get(&index).filter(|page| !pointer.is_null() && pointer.matches(page)) {
+            return Ok(page.clone());
+        }
         drop(file);
         if pointer.is_null() {
             return Ok(Buffer::copy_of(&[0]).into());
