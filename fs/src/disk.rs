@@ -214,6 +214,13 @@ impl Disk {
         }
     }
 
+    pub fn hurry_write(&self, ticket: Ticket) {
+        if let Some(queue) = &mut *self.queue.lock() {
+            queue.hurry_write(self.clock.now_s(), ticket);
+        }
+        self.has_work.notify_one();
+    }
+
     /// Returns whether the request was still queued. Its callback is then never called.
     pub fn cancel(&self, ticket: Ticket) -> bool {
         self.queue.lock().as_mut().and_then(|queue| queue.scheduler.cancel(ticket)).is_some()

@@ -38,6 +38,7 @@ impl State {
         let (inode, content) = self.nodes.file(ino)?;
         let old_size = std::mem::replace(&mut inode.size, size);
         content.timing.handle_cut(size.min(old_size));
+        content.jobs.iter_mut().for_each(|job| job.size = job.size.min(size));
         if size <= old_size {
             self.cut_data(ino, size..MAX_FILE_BYTES)?;
         }

@@ -19,7 +19,11 @@ const QUIET_S: f64 = 1.0;
 const LONGEST_WAIT_S: f64 = 15.0;
 
 struct Dirtied {
-    first_s: f64,
+    /// Since when data has been gathering for the next batch.
+    batch_s: f64,
+    /// Where the last batch stopped, and since when data may have been waiting beyond that.
+    tail: u64,
+    tail_s: f64,
     last_s: f64,
 }
 
@@ -37,7 +41,17 @@ pub(crate) struct WriteBack {
 impl WriteBack {
     pub fn handle_dirtied(&mut self, ino: Ino, blocks: u64, now_s: f64) {
         self.promised_blocks += blocks;
-        self.files.entry(ino).or_insert(Dirtied { first_s: now_s, last_s: now_s }).last_s = now_s;
+        let new = Dirtied { batch_s: now_s, tail: 0, tail_s: now_s, last_s: now_s };
+        self.files.entry(ino).or_insert(new).last_s = now_s;
+    }
+
+    fn handle_batch(&mut self, ino: Ino, end: u64, now_s: f64) {
+        if let Some(dirtied) = self.files.get_mut(&ino) {
+            dirtied.batch_s = now_s;
+            if std::mem::replace(&mut dirtied.tail, end) < end {
+                dirtied.tail_s = now_s;
+            }
+        }
     }
 }
 
@@ -50,8 +64,7 @@ impl State {
         let first_dirty = content.fresh.iter().next().map_or(0, |(range, _)| range.start);
         let end = if last_unit > first_dirty { last_unit } else { block_floor(size) };
         if end > first_dirty {
-            let now_s = self.clock.now_s();
-            self.write_back.files.entry(ino).and_modify(|dirtied| dirtied.first_s = now_s);
+            self.write_back.handle_batch(ino, end, self.clock.now_s());
         }
         self.start_jobs(ino, end)
     }
@@ -69,10 +82,14 @@ impl State {
         let nodes = &self.nodes;
         self.write_back.files.retain(|&ino, _| nodes.peek_content(ino).is_some_and(|content| content.is_dirty()));
         let mut due = Vec::new();
-        for (&ino, Dirtied { first_s, last_s }) in &self.write_back.files {
+        for (&ino, Dirtied { batch_s, tail_s, last_s, .. }) in &mut self.write_back.files {
             let Some(content) = nodes.peek_content(ino).filter(|content| !content.fresh.is_empty()) else { continue };
-            if content.writers == 0 || now_s >= first_s + GATHER_S {
-                let whole = content.writers == 0 || now_s >= last_s + QUIET_S || now_s >= first_s + LONGEST_WAIT_S;
+            let is_overdue = now_s >= *tail_s + LONGEST_WAIT_S;
+            if content.writers == 0 || is_overdue || now_s >= *batch_s + GATHER_S {
+                let whole = content.writers == 0 || is_overdue || now_s >= *last_s + QUIET_S;
+                if whole {
+                    (*batch_s, *tail_s) = (now_s, now_s);
+                }
                 due.push((nodes.peek(ino).map(|node| node.parent()), ino, whole));
             }
         }

@@ -30,6 +30,8 @@ pub(crate) struct Job {
     pub data: RangeMap<Slice>,
     pub blocks: u64,
     pub places: Vec<Place>,
+    /// A size that the file had when this job left no data unplaced. It covers holes at the end.
+    pub size: u64,
     class: Class,
     tickets: Vec<(DiskId, Ticket)>,
     extents: Vec<(u64, Extent)>,
@@ -52,6 +54,10 @@ impl State {
             self.nodes.file(ino)?.1.fresh = fresh;
             let places = places?;
             if places.is_empty() {
+                let (inode, content) = self.nodes.file(ino)?;
+                if let Some(last) = content.jobs.back_mut().filter(|_| content.fresh.is_empty()) {
+                    last.size = inode.size;
+                }
                 self.close_windows_if_done(ino);
                 return Ok(());
             }
@@ -71,8 +77,8 @@ impl State {
         content.fresh_blocks -= blocks;
         self.write_back.promised_blocks -= blocks * inode.copies(self.pool.copies);
         self.write_back.writing_blocks += blocks;
-        let (tickets, extents) = Default::default();
-        let mut job = Job { id, data, blocks, places, class, tickets, extents, unfinished_tasks: 0, failed: false };
+        let (size, tickets, extents, unfinished_tasks, failed) = Default::default();
+        let mut job = Job { id, data, blocks, places, size, class, tickets, extents, unfinished_tasks, failed };
         self.submit(ino, &mut job);
         self.nodes.file(ino)?.1.jobs.push_back(job);
         Ok(())
@@ -106,14 +112,14 @@ impl State {
         })(());
     }
 
-    /// Raises a file's writes to the interactive class, because someone waits for them.
+    /// Moves a file's writes to the interactive class, because someone waits for them.
     pub fn hurry_jobs(&mut self, ino: Ino) {
         if self.nodes.peek_content(ino).is_some()
             && let Ok((_, content)) = self.nodes.file(ino)
         {
-            for job in content.jobs.iter_mut().filter(|job| Class::Interactive.outranks(job.class)) {
+            for job in content.jobs.iter_mut().filter(|job| job.class != Class::Interactive) {
                 job.class = Class::Interactive;
-                job.tickets.iter().for_each(|&(disk, ticket)| self.disks.get(disk).promote(ticket, job.class));
+                job.tickets.iter().for_each(|&(disk, ticket)| self.disks.get(disk).hurry_write(ticket));
             }
         }
     }
@@ -172,6 +178,8 @@ impl State {
             let node = self.nodes.head(ino)?;
             node.stored_size = node.stored_size.max(range.end);
         }
+        let node = self.nodes.head(ino)?;
+        node.stored_size = node.stored_size.max(job.size);
         self.keep_in_cache(ino, &job.data);
         self.catch_up_size(ino)?;
         self.mark_changed(ino);

@@ -9,7 +9,7 @@ mod discipline;
 mod queue;
 
 pub(crate) use self::arm::Arm;
-pub(crate) use self::deadlines::{Outlook, TIGHT_S};
+pub(crate) use self::deadlines::{Outlook, TIGHT_S, microseconds};
 pub(crate) use self::discipline::{Choice, Discipline, Served};
 use self::queue::ByTicket;
 pub(crate) use self::queue::Queue;
@@ -88,11 +88,16 @@ impl<T> Scheduler<T> {
 
     /// Raises a request to `class`, unless it is no longer queued or has a better one.
     pub fn promote(&mut self, ticket: Ticket, class: Class) {
-        if self.queue.get(ticket).is_some_and(|request| class.outranks(request.class))
-            && let Some((request, payload)) = self.dequeue(ticket)
-        {
-            self.enqueue(ticket, Request { class, ..request }, payload);
+        if self.queue.get(ticket).is_some_and(|request| class.outranks(request.class)) {
+            self.reclassify(ticket, class);
         }
+    }
+
+    /// Returns whether the request was still queued.
+    pub fn reclassify(&mut self, ticket: Ticket, class: Class) -> bool {
+        let Some((request, payload)) = self.dequeue(ticket) else { return false };
+        self.enqueue(ticket, Request { class, ..request }, payload);
+        true
     }
 
     /// Keeps the interactive requests that are queued from waiting for company. It is for one of a chain, each link of

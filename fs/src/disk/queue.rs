@@ -8,7 +8,7 @@ use std::io;
 
 use tactfs_layout::buffer::{Buffer, Slice};
 use tactfs_layout::units::MIB;
-use tactfs_qos::request::{Class, Operation, Request};
+use tactfs_qos::request::{Class, Operation, Request, Ticket};
 use tactfs_qos::scheduler::{Scheduler, Transfer};
 
 /// A flush in a run of writes costs a revolution, while after a read it finds the drive's cache empty. So while more
@@ -57,11 +57,13 @@ pub(super) struct Queue {
     /// By worker, with the time it began.
     in_drive: HashMap<usize, (f64, Vec<Callback>)>,
     unflushed: Unflushed,
+    /// Someone waits for a write that had left the queue by then.
+    hurried_s: f64,
 }
 
 impl Queue {
     pub fn new(scheduler: Scheduler<Work>) -> Self {
-        Self { scheduler, in_drive: HashMap::new(), unflushed: Unflushed::default() }
+        Self { scheduler, in_drive: HashMap::new(), unflushed: Unflushed::default(), hurried_s: f64::NEG_INFINITY }
     }
 
     /// When the drive was given the oldest request that it has not answered.
@@ -88,14 +90,16 @@ impl Queue {
     }
 
     pub fn end(&mut self, worker: usize, now_s: f64, request: &Request, mut outcome: Result<Option<Buffer>, String>) {
-        for callback in self.in_drive.remove(&worker).into_iter().flat_map(|(_, callbacks)| callbacks) {
+        let (began_s, callbacks) = self.in_drive.remove(&worker).unwrap_or_default();
+        let is_awaited = request.class == Class::Interactive || began_s <= self.hurried_s;
+        for callback in callbacks {
             match (callback, &mut outcome) {
                 (callback, Err(cause)) => callback.fail(io::ErrorKind::Other, cause),
                 (Callback::Read { done, .. }, Ok(buffer)) => done(buffer.take().ok_or(io::ErrorKind::Other.into())),
                 (Callback::Answered(done), Ok(_)) => done(Ok(())),
                 (Callback::Durable(done), Ok(_)) => {
                     let unflushed = &mut self.unflushed;
-                    let due_s = if request.class == Class::Interactive { now_s } else { now_s + FLUSH_AFTER_S };
+                    let due_s = if is_awaited { now_s } else { now_s + FLUSH_AFTER_S };
                     unflushed.due_s = if unflushed.waiting.is_empty() { due_s } else { unflushed.due_s.min(due_s) };
                     unflushed.waiting.push(done);
                 }
@@ -104,6 +108,14 @@ impl Queue {
         let unflushed = &mut self.unflushed;
         unflushed.bytes += if request.operation == Operation::Write { request.bytes } else { 0 };
         if unflushed.bytes >= FLUSH_BYTES || now_s >= unflushed.due_s || !self.scheduler.has_writes_queued() {
+            self.request_flush();
+        }
+    }
+
+    /// For a durable write that someone waits for. Even a recording's would otherwise be left until it is due.
+    pub fn hurry_write(&mut self, now_s: f64, ticket: Ticket) {
+        if !self.scheduler.reclassify(ticket, Class::Interactive) {
+            self.hurried_s = now_s;
             self.request_flush();
         }
     }
@@ -128,5 +140,48 @@ impl Queue {
             }
         }
         aborted.into_iter().for_each(|callback| callback.fail(kind, cause));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tactfs_qos::disk_model::DiskModel;
+    use tactfs_qos::request::{Flow, PIECE_BYTES};
+    use tactfs_qos::scheduler::Poll;
+
+    use super::*;
+
+    /// How many transfers it takes, beside a copy, until a page is durable that is hurried during transfer `hurried_in`.
+    fn transfers_until_durable(class: Class, hurried_in: Option<usize>) -> usize {
+        let (mut queue, (done, durable)) =
+            (Queue::new(Scheduler::new(DiskModel::hdd_7200())), crossbeam::channel::bounded(1));
+        let write = |offset, bytes, class| Request { operation: Operation::Write, offset, bytes, class };
+        let callback = Some(Callback::Durable(Box::new(move |result| done.send(result).unwrap())));
+        let ticket = queue.scheduler.handle_request(write(1 << 30, 4096, class), Work { callback, data: Vec::new() });
+        for piece in 0..1000 {
+            let request = write(piece * PIECE_BYTES, PIECE_BYTES, Class::Bulk(Flow(1)));
+            queue.scheduler.handle_request(request, Work::default());
+        }
+        let (mut now_s, mut transfers) = (0.0, 0);
+        while durable.is_empty() {
+            now_s += 0.001;
+            let Poll::Serve(mut transfer) = queue.scheduler.poll(now_s) else { continue };
+            queue.begin(0, now_s, &mut transfer);
+            if hurried_in == Some(transfers) {
+                queue.hurry_write(now_s, ticket);
+            }
+            queue.scheduler.handle_completion(now_s, transfer.receipt);
+            queue.end(0, now_s, &transfer.request, Ok(None));
+            transfers += 1;
+        }
+        transfers
+    }
+
+    #[test]
+    fn an_fsync_waits_for_no_copy_whether_its_write_is_a_recordings_or_already_in_the_drive() {
+        for (class, hurried) in [(Class::Continuous { deadline_s: 2.0 }, 3), (Class::Bulk(Flow(0)), 2)] {
+            assert!(transfers_until_durable(class, None) > 50);
+            assert_eq!(transfers_until_durable(class, Some(0)), hurried);
+        }
     }
 }

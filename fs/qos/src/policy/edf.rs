@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::allowance::{Allowance, period_at};
 use crate::request::{Class, Request, Ticket};
-use crate::scheduler::{Choice, Discipline, Queue, Served};
+use crate::scheduler::{Choice, Discipline, Queue, Served, microseconds};
 
 const IMMEDIATE_S: f64 = 0.1;
 /// The paper has no bulk work. Its deadline lies beyond every stream's, and only keeps it from starving.
@@ -29,8 +29,8 @@ impl Periodic {
 
     fn key(&self, deadline_s: f64, ticket: Ticket, request: &Request) -> (i64, u64, Ticket) {
         match self.batch_s {
-            Some(batch_s) => ((period_at(deadline_s, batch_s) as f64 * batch_s * 1e6) as i64, request.offset, ticket),
-            None => ((deadline_s * 1e6) as i64, 0, ticket),
+            Some(batch_s) => (microseconds(period_at(deadline_s, batch_s) as f64 * batch_s), request.offset, ticket),
+            None => (microseconds(deadline_s), 0, ticket),
         }
     }
 

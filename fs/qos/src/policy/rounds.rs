@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::allowance::{Allowance, period_at};
 use super::scan_list::{Estimate, Role, ScanList};
 use crate::request::{Class, Request, Ticket};
-use crate::scheduler::{Choice, Discipline, Queue, Served};
+use crate::scheduler::{Choice, Discipline, Queue, Served, microseconds};
 
 /// Each request that is picked costs a pass over the list. Only a solid-state disk gets through this many in a round.
 const LONGEST_LIST: usize = 256;
@@ -59,10 +59,6 @@ pub(super) struct Rounds {
     /// The oldest discrete request that a sweep ended without, and whether that has happened to it before. A copy near
     /// the arm could otherwise push it out of every round.
     passed_over: Option<(Ticket, bool)>,
-}
-
-fn microseconds(seconds: f64) -> i64 {
-    (seconds * 1e6) as i64
 }
 
 impl Rounds {

@@ -46,8 +46,13 @@ pub(crate) struct Outlook {
     pub next: Option<Ticket>,
 }
 
+/// A time that can be a key.
+pub(crate) fn microseconds(seconds: f64) -> i64 {
+    (seconds * 1e6) as i64
+}
+
 fn key(deadline_s: f64, ticket: Ticket) -> (i64, Ticket) {
-    ((deadline_s * 1e6) as i64, ticket)
+    (microseconds(deadline_s), ticket)
 }
 
 impl Deadlines {
