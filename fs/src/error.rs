@@ -42,7 +42,7 @@ pub enum Error {
     ReadOnly,
     #[error("the pool is being closed")]
     Closed,
-    /// A change of disks that cannot be made, and what to do instead.
+    /// A change of disks or copies that cannot be made, and what to do instead.
     #[error("{0}")]
     Declined(String),
     #[error("{0}")]

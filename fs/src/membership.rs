@@ -83,6 +83,13 @@ impl State {
         })
     }
 
+    /// About how much data a new disk can take. One that is no smaller than the old can take all that could.
+    fn room_in_place_of(&self, old: DiskId, blocks: u64) -> u64 {
+        let is_no_smaller = blocks >= self.pool.members[old.index()].blocks;
+        let inherited = if is_no_smaller { self.allocator.data_on(old) + self.allocator.room_on(old) } else { 0 };
+        inherited.max(blocks - blocks / 32)
+    }
+
     /// Checks that the other disks, with `new_blocks` more, can take over the data of one and keep what is promised.
     fn check_dispensable(&self, disk: DiskId, new_blocks: u64) -> Result<()> {
         let others = self.pool.disks().filter(|(other, member)| {
@@ -158,7 +165,7 @@ impl Engine {
                 old.standing = Standing::Draining;
             }
             if holds_data {
-                old.map_or(Ok(()), |old| state.check_dispensable(old, blocks - blocks / 32))?;
+                old.map_or(Ok(()), |old| state.check_dispensable(old, state.room_in_place_of(old, blocks)))?;
             } else if changed.metadata_disks() > MAX_MIRRORS {
                 return refusal(format!("a pool has at most {MAX_MIRRORS} metadata disks; replace one instead"));
             } else {

@@ -86,6 +86,12 @@ impl State {
         count > copies || count < self.allocator.possible_copies(copies) || extent.stored().any(is_leaving)
     }
 
+    pub fn lacks_copies(&mut self, ino: Ino) -> Step<bool> {
+        let extents = &self.nodes.file(ino)?.1.extents;
+        let fewest = extents.iter().map(|(_, extent)| extent.stored().count() as u64).min();
+        Ok(fewest.is_some_and(|fewest| fewest < self.allocator.possible_copies(self.copies_of(ino))))
+    }
+
     /// Judges the next unit from `offset` on that holds data.
     fn judge_unit(&mut self, ino: Ino, offset: u64, purpose: Purpose) -> Step<Option<Verdict>> {
         let (inode, content) = self.nodes.file(ino)?;

@@ -28,7 +28,7 @@ const SCAN_BYTES: u64 = 4 * MIB;
 pub(crate) struct Unsettled {
     /// With the time of the last change.
     files: BTreeMap<Ino, f64>,
-    /// Files whose job has failed. They stay marked on the disks, for the next mount to try again.
+    /// Files whose job has failed. They stay marked on the disks, for the next mount or wait to try again.
     postponed: BTreeSet<Ino>,
     /// Files that someone waits for, with the number of the latest request.
     hurried: BTreeMap<Ino, u64>,
@@ -134,20 +134,31 @@ impl Engine {
         let request = self.step(|state| {
             let request = state.next_serial();
             if !matches!(state.condition, Condition::ReadOnly) {
+                for ino in std::mem::take(&mut state.unsettled.postponed) {
+                    state.unsettled.files.entry(ino).or_insert(state.clock.now_s());
+                }
                 state.unsettled.hurried.extend(state.unsettled.files.keys().map(|&ino| (ino, request)));
                 state.waiters.wake(Event::Tick);
             }
             Ok(state.unsettled.hurried.keys().copied().collect::<Vec<_>>())
         });
+        let mut unprotected = 0;
         for ino in request.await? {
-            self.step(|state| {
+            let lacks_copies = self.step(|state| {
                 state.admit_change()?;
-                until(!state.unsettled.hurried.contains_key(&ino), Event::Settled)
-            })
-            .await?;
+                until(!state.unsettled.hurried.contains_key(&ino), Event::Settled)?;
+                Ok(state.unsettled.postponed.contains(&ino) && state.lacks_copies(ino)?)
+            });
+            unprotected += u64::from(lacks_copies.await?);
         }
         self.await_upkeep().await?;
-        self.sync().await
+        self.sync().await?;
+        if unprotected > 0 {
+            return Err(Error::Declined(format!(
+                "the second copy of {unprotected} of the files could not be made; free space on two disks, and wait again"
+            )));
+        }
+        Ok(())
     }
 
     pub(crate) async fn run_settler(self) {

@@ -127,6 +127,7 @@ impl Engine {
                 return Ok(());
             }
             state.admit_change()?;
+            state.notice_failures();
             let is_done = !state.is_upkeep_owed();
             if !is_done {
                 state.waiters.wake(Event::Tick);

@@ -7,7 +7,7 @@ use pollster::block_on;
 use tactfs_fs::report::{DiskState, Location};
 use tactfs_fs::{Allocation, Engine, Error, Expect, Options};
 use tactfs_layout::assembly::AssemblyError;
-use tactfs_layout::units::{Ino, MIB};
+use tactfs_layout::units::{BLOCK, Ino, MIB};
 
 use crate::simulation::simulate;
 use crate::world::{World, calibration, noise, put, read, read_all, write};
@@ -264,4 +264,42 @@ fn a_disk_is_not_removed_while_its_room_is_promised() {
     block_on(engine.unlink(Ino::ROOT, b"download")).and(block_on(engine.sync())).unwrap();
     engine.remove_disk(0).unwrap();
     engine.close().unwrap();
+}
+
+#[test]
+fn a_rebuild_says_that_the_pool_is_full_and_succeeds_with_a_little_room() {
+    let world = World::formatted(2, 2, 0);
+    let engine = world.open(&[]);
+    put(&engine, "spare", &noise(2, 5 * MIB as usize));
+    let bytes = noise(1, (engine.space().free_blocks * BLOCK) as usize);
+    let filler = put(&engine, "filler", &bytes);
+    engine.close().unwrap();
+    let engine = world.open(&[0]);
+    engine.add_disk(world.device(2), calibration(), Some(0)).unwrap();
+    block_on(engine.wait_until_settled()).unwrap();
+    assert_eq!(block_on(engine.status()).work_failure, Some(Error::NoSpace.to_string()));
+    block_on(engine.unlink(Ino::ROOT, b"spare")).unwrap();
+    engine.start_scrub().unwrap();
+    block_on(engine.wait_until_settled()).unwrap();
+    engine.close().unwrap();
+    let engine = world.open(&[0, 1]);
+    assert!(read_all(&engine, filler).unwrap() == bytes);
+    engine.close().unwrap();
+}
+
+#[test]
+fn waiting_fails_until_there_is_room_for_a_second_copy() {
+    simulate([0], |_| {
+        let world = World::formatted(2, 1, 0);
+        let engine = world.open(&[]);
+        let film = put(&engine, "film", &noise(1, FILM_BYTES));
+        block_on(engine.wait_until_settled()).unwrap();
+        set(&engine, film, "copies", "2").unwrap();
+        preallocated(&engine, "filler", engine.space().free_blocks * BLOCK);
+        assert!(matches!(block_on(engine.wait_until_settled()), Err(Error::Declined(_))));
+        block_on(engine.unlink(Ino::ROOT, b"filler")).unwrap();
+        block_on(engine.wait_until_settled()).unwrap();
+        assert_chained(&engine, film, 2, 2);
+        engine.close().unwrap();
+    });
 }
