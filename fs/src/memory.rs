@@ -1,6 +1,7 @@
 //! How the one memory budget is shared.
 
 use tactfs_layout::units::{BLOCK, MIB};
+use tactfs_qos::fetching;
 use tactfs_qos::lookahead::Lookahead;
 
 use crate::state::State;
@@ -23,9 +24,9 @@ impl Budget {
         self.total_bytes / 8
     }
 
-    /// For look-ahead, read-ahead and data that is not yet written. Admission lets streams have all of it.
+    /// Admission lets streams have all of it.
     pub fn buffer_bytes(self) -> u64 {
-        self.total_bytes / 16 * 15
+        fetching::buffer_bytes(self.total_bytes)
     }
 }
 

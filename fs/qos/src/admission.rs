@@ -51,6 +51,8 @@ pub struct Terms {
     pub window_rounds: usize,
     /// The part of each disk's time that streams may not reserve.
     pub interactive_share: f64,
+    /// The part by which a heavy window may run over, because streams hold enough to wait. The mean window may not.
+    pub overrun: f64,
     pub lifetime_rounds: u32,
     pub glitches: u32,
     pub risk: f64,
@@ -58,7 +60,7 @@ pub struct Terms {
 
 impl Default for Terms {
     fn default() -> Self {
-        Self { window_rounds: 1, interactive_share: 0.0, lifetime_rounds: 1200, glitches: 12, risk: 0.01 }
+        Self { window_rounds: 1, interactive_share: 0.0, overrun: 0.0, lifetime_rounds: 1200, glitches: 12, risk: 0.01 }
     }
 }
 

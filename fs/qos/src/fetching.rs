@@ -8,7 +8,7 @@ use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
-use crate::admission::{self, Disk, Stream, Terms};
+use crate::admission::{self, Disk, Stream};
 use crate::lookahead::Lookahead;
 use crate::policy::{InvalidChoice, Policy, named};
 use crate::read_size::ReadSize;
@@ -17,6 +17,11 @@ pub const MAX_AHEAD_ROUNDS: u32 = 8;
 /// Pang et al. found little gain from more.
 const DEFAULT_AHEAD_ROUNDS: u32 = 4;
 pub const MAX_BUFFER_DISCOUNT: f64 = 0.95;
+
+/// What streams may have of a memory budget: for look-ahead, read-ahead and data that is not yet written.
+pub fn buffer_bytes(memory_bytes: u64) -> u64 {
+    memory_bytes / 16 * 15
+}
 
 /// Written `adaptive`, `immediate:N`, `delay:N` or `none`.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -135,10 +140,8 @@ impl Fetching {
     /// A mount's whole test: of its memory, and then of its disks with the window that the memory allows.
     pub fn admits(&self, policy: &Policy, buffer_bytes: u64, disks: &[Disk<'_>], streams: &[Stream<'_>]) -> bool {
         let bytes_per_s = streams.iter().map(|stream| stream.demand.mean_bytes_per_round()).sum();
-        self.admissible(buffer_bytes, bytes_per_s).is_some_and(|Lookahead { window_rounds, .. }| {
-            let terms = Terms { window_rounds, interactive_share: policy.reserved_share(), ..Terms::default() };
-            admission::admits(disks, streams, &terms)
-        })
+        self.admissible(buffer_bytes, bytes_per_s)
+            .is_some_and(|lookahead| admission::admits(disks, streams, &lookahead.terms(policy.reserved_share())))
     }
 
     /// How long the read that starts a playback is held back, while the rounds after it are fetched.

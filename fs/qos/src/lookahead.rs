@@ -6,13 +6,15 @@
 
 use std::ops::Range;
 
-use crate::admission::MAX_WINDOW_ROUNDS;
+use crate::admission::{MAX_WINDOW_ROUNDS, Terms};
 use crate::playback::Playback;
 
 /// Data takes no memory while it waits for the disk, so this part of what is planned is not counted.
 const DISCOUNT: f64 = 0.14;
 const MIN_LOW_S: f64 = 0.75;
 const MAX_LOW_S: f64 = 4.0;
+/// How long a spell of heavy scenes the look-ahead has to last through.
+const HEAVY_SPELL_S: f64 = 60.0;
 const MIN_WINDOW_ROUNDS: usize = 2;
 
 /// The playing time that each stream may plan to hold.
@@ -49,6 +51,12 @@ impl Lookahead {
         self.low_s + self.window_rounds as f64 / 2.0 <= buffer_s(buffer_bytes, bytes_per_s)
     }
 
+    /// What admission may count on. A spell of heavy windows may use up what is held beyond the least low mark.
+    pub fn terms(self, interactive_share: f64) -> Terms {
+        let overrun = (self.low_s.min(MAX_LOW_S) - MIN_LOW_S) / HEAVY_SPELL_S;
+        Terms { window_rounds: self.window_rounds, interactive_share, overrun, ..Terms::default() }
+    }
+
     /// The rounds to request now for a reader at `position_s`, when all before `requested_s`, which is in round `first`,
     /// has been. `slot` is the stream's place in the order of admission.
     pub fn next_rounds(
@@ -72,7 +80,7 @@ impl Lookahead {
 
     /// How many rounds to request, so that the next request falls in the stream's own second of the window. Streams with
     /// different `slot`s then come in turn, however they started. `due_s` is when the first of the rounds is played.
-    pub fn rounds_for(self, slot: u64, due_s: f64) -> usize {
+    fn rounds_for(self, slot: u64, due_s: f64) -> usize {
         let window = self.window_rounds as i64;
         let to_slot = (slot as i64 - due_s.floor() as i64).rem_euclid(window) as usize;
         if to_slot < MIN_WINDOW_ROUNDS { to_slot + self.window_rounds } else { to_slot }
@@ -87,8 +95,7 @@ impl Lookahead {
 
     /// Holds back for a reader that has read only `played_s` so far, so that one that stops or jumps wastes little.
     /// One that is fetched round by round has all its look-ahead from the start.
-    #[must_use]
-    pub fn ramped(self, played_s: f64) -> Self {
+    fn ramped(self, played_s: f64) -> Self {
         if self.window_rounds == 1 {
             return self;
         }

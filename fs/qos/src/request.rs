@@ -45,8 +45,9 @@ impl Class {
     }
 }
 
-/// A request cannot be interrupted, so none should be much longer than this.
-pub const PIECE_BYTES: u64 = 1 << 19;
+/// A request cannot be interrupted, so none should be much longer than this. Many controllers take only 128 scattered
+/// pages at once; the kernel splits a longer request, and a drive that reorders the parts wastes a revolution.
+pub const PIECE_BYTES: u64 = 512 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Request {

@@ -162,6 +162,7 @@ fn senseless_input_still_gives_a_probability() {
         let model = DiskModel::measured(any() as u64, any(), any(), &[any(), any()], &[any(), any()]);
         let demands = [Demand::independent(any(), any()), Demand::from_fragments(&[any() as u64, any() as u64])];
         let terms = Terms {
+            overrun: 0.0,
             window_rounds: round % (MAX_WINDOW_ROUNDS + 3),
             interactive_share: any(),
             lifetime_rounds: any() as u32,

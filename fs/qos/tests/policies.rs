@@ -4,11 +4,8 @@ use std::collections::{BTreeSet, VecDeque};
 
 use rand::prelude::*;
 use tactfs_qos::disk_model::DiskModel;
-use tactfs_qos::fetching::{Ahead, Fetching};
-use tactfs_qos::lookahead::Lookahead;
-use tactfs_qos::playback::Playback;
+use tactfs_qos::fetching::Ahead;
 use tactfs_qos::policy::{Kind, Policy};
-use tactfs_qos::read_size::ReadSize;
 use tactfs_qos::request::{Class, Flow, Operation, PIECE_BYTES, Request};
 use tactfs_qos::scheduler::{Poll, Receipt, Scheduler};
 
@@ -193,24 +190,4 @@ fn choices_are_written_as_they_are_read() {
         let message = text.parse::<Policy>().unwrap_err().to_string();
         assert!(message.contains(cause), "{message}");
     }
-}
-
-#[test]
-fn fetching_decides_what_a_reader_requests_and_what_admission_counts_on() {
-    let (buffer_bytes, playback) = (1 << 30, Playback::new(0.0, 0.0));
-    assert_eq!(Fetching::default().admissible(buffer_bytes, 2e8), Lookahead::within(buffer_bytes, 2e8));
-
-    let immediate = Fetching { ahead: Ahead::Immediate(4), ..Fetching::default() };
-    let lookahead = immediate.lookahead(buffer_bytes, 1e6).shortened();
-    assert_eq!(lookahead.next_rounds(&playback, Some(3), 0.1, 0.0, 0), 0..5);
-    assert!(lookahead.next_rounds(&playback, Some(3), 0.9, 5.0, 5).is_empty());
-    assert_eq!(lookahead.next_rounds(&playback, Some(3), 1.1, 5.0, 5), 5..6);
-    assert_eq!((immediate.hold_s(), Fetching { ahead: Ahead::Delay(4), ..immediate }.hold_s()), (0.0, 4.0));
-    assert_eq!(immediate.admissible(buffer_bytes, 3e8), None);
-
-    let nominal = Fetching { read_size: ReadSize::Nom, ..Fetching::default() };
-    assert_eq!(nominal.lookahead(buffer_bytes, 1e6).window_rounds, 1);
-    let discounted = Fetching { buffer_discount: 0.5, ..Fetching::default() };
-    assert_eq!(discounted.admissible(buffer_bytes, 2e8), Lookahead::within(buffer_bytes / 2, 2e8));
-    assert_eq!(discounted.lookahead(buffer_bytes, 2e8), Fetching::default().lookahead(buffer_bytes, 2e8));
 }

@@ -9,6 +9,7 @@ use tactfs_qos::scheduler::{Poll, Scheduler};
 
 const SIZE: u64 = 1 << 40;
 const DURATION_S: f64 = 60.0;
+const WINDOW_PIECES: u64 = (6 << 20) / PIECE_BYTES;
 
 #[derive(Clone, Copy, Default)]
 struct Load {
@@ -50,9 +51,11 @@ fn simulate(load: Load) -> Outcome {
     let mut arrivals = BTreeMap::new();
     let mut arrive = |at_s: f64, request: Request| arrivals.insert(((at_s * 1e6) as u64, arrivals.len()), request);
     for (stream, window) in (0..load.streams).flat_map(|stream| (0..15).map(move |window| (stream, window))) {
-        let at_s = 4.0 * (window as f64 + stream as f64 / load.streams as f64);
-        for piece in 0..6 {
-            let offset = stream * 7919 % load.streams * (SIZE / load.streams) + (6 * window + piece) * PIECE_BYTES;
+        // Evenly spaced arrivals would fall in step with the copies' turns, as no real ones do.
+        let at_s = 4.0 * (window as f64 + (stream as f64 + random.random::<f64>()) / load.streams as f64);
+        for piece in 0..WINDOW_PIECES {
+            let offset =
+                stream * 7919 % load.streams * (SIZE / load.streams) + (WINDOW_PIECES * window + piece) * PIECE_BYTES;
             arrive(at_s, read(offset, PIECE_BYTES, Class::Continuous { deadline_s: at_s + 2.0 }));
         }
     }

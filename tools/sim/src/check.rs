@@ -12,7 +12,7 @@ use crate::scenario::{Scenario, Server};
 
 pub const MAX_DISKS: usize = 1000;
 pub const MAX_STREAMS: usize = 100_000;
-pub const MAX_ROUNDS: u64 = 10_000_000;
+const MAX_ROUNDS: u64 = 10_000_000;
 /// Of [`Scenario::work`]: a few minutes.
 pub const MAX_WORK: f64 = 4e8;
 const MAX_BYTES: f64 = 1e10;

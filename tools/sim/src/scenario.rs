@@ -2,7 +2,7 @@
 
 use rand::prelude::*;
 use tactfs_qos::disk_model::DiskModel;
-use tactfs_qos::fetching::{Ahead, Fetching};
+use tactfs_qos::fetching::{self, Ahead, Fetching};
 use tactfs_qos::policy::{Kind, Policy};
 use tactfs_qos::read_size::ReadSize;
 use tactfs_qos::replica::Replica;
@@ -128,9 +128,8 @@ impl Scenario {
         rates.into_iter().cycle().take(self.streams)
     }
 
-    /// A mount keeps a sixteenth of its memory from streams.
     pub(crate) fn buffer_bytes(&self) -> u64 {
-        self.memory_bytes / 16 * 15
+        fetching::buffer_bytes(self.memory_bytes)
     }
 
     /// Viewers arrive during this time, and other work is not measured until it is over.

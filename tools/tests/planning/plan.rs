@@ -35,10 +35,10 @@ fn the_least_memory_is_the_least() {
 #[test]
 fn a_harder_goal_or_more_small_reads_take_more_disks() {
     let usual = json(SMALL_PLAN);
-    for more in ["--small-reads 200", "--response 110ms", "--glitches 1 --duration 3h --risk 1e-12 --variation 100%"] {
+    for more in ["--small-reads 200", "--response 85ms", "--glitches 1 --duration 3h --risk 1e-12 --variation 100%"] {
         let plan = json(&format!("{SMALL_PLAN} {more}"));
         assert!(number(&plan["disks"]) > number(&usual["disks"]), "{more}: {plan}");
-        assert!(!more.contains("--response") || number(&plan["simulated"]["p99_s"]) <= 0.11);
+        assert!(!more.contains("--response") || number(&plan["simulated"]["p99_s"]) <= 0.085);
     }
 }
 

@@ -67,14 +67,15 @@ impl Load {
 pub(super) struct Window<'a> {
     transfer: Transfer<'a>,
     loads: Vec<Load>,
-    /// The modelled time that streams may take.
+    /// The modelled time that streams may take, with the overrun.
     budget_s: f64,
     rotation_s: f64,
     /// The overhead and the shortest seek, which every visit pays.
     visit_s: f64,
     /// Entry `k` is what the seeks of a sweep over `k` streams cost beyond `visit_s`.
     sweep_s: Vec<f64>,
-    mean_work_s: f64,
+    /// Whether the mean work fits without the overrun.
+    keeps_up: bool,
     /// The most fragments that a late visit spoils, over the mean number in a window.
     spoilage: f64,
     steps_per_octave: i32,
@@ -115,11 +116,11 @@ impl<'a> Window<'a> {
         Self {
             transfer,
             loads,
-            budget_s,
+            budget_s: budget_s * (1.0 + terms.overrun.max(0.0)),
             rotation_s,
             visit_s,
             sweep_s,
-            mean_work_s,
+            keeps_up: mean_work_s < budget_s,
             spoilage,
             steps_per_octave: if few { FINE_STEPS_PER_OCTAVE } else { COARSE_STEPS_PER_OCTAVE },
             exponents: BTreeMap::new(),
@@ -129,8 +130,7 @@ impl<'a> Window<'a> {
     /// Whether the glitch bound is at most `limit`, working out no more of it than the answer needs.
     pub fn keeps_within(&mut self, limit: f64) -> bool {
         // Equation 6 drops late fragments, so among hundreds of streams it would pass a disk that never catches up.
-        let keeps_up = self.mean_work_s < self.budget_s;
-        self.loads.is_empty() || keeps_up && self.narrow(limit, |low, high| low > limit || high <= limit) <= limit
+        self.loads.is_empty() || self.keeps_up && self.narrow(limit, |low, high| low > limit || high <= limit) <= limit
     }
 
     /// Equation 6.

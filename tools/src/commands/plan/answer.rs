@@ -31,14 +31,11 @@ pub struct Plan {
 impl Plan {
     pub fn new(need: &Need, memory_bytes: Option<u64>, response_s: Option<f64>) -> Result<Self> {
         let memory_bytes = memory_bytes.map_or_else(|| need.ample_memory_bytes(), |bytes| bytes.next_multiple_of(MIB));
-        let window_rounds =
-            need.lookahead(memory_bytes).map(|lookahead| lookahead.window_rounds).with_context(|| {
-                let (given, least) = (cache(memory_bytes), cache(need.memory_for(|_| true)));
-                format!(
-                    "with {given} of memory, no number of disks admits these viewers; give --memory {least} or more"
-                )
-            })?;
-        let admitting_disks = need.admitting_disks(window_rounds).with_context(|| {
+        let lookahead = need.lookahead(memory_bytes).with_context(|| {
+            let (given, least) = (cache(memory_bytes), cache(need.memory_for(|_| true)));
+            format!("with {given} of memory, no number of disks admits these viewers; give --memory {least} or more")
+        })?;
+        let admitting_disks = need.admitting_disks(lookahead).with_context(|| {
             format!(
                 "the goal is impossible: {MAX_DISKS} disks, the most in one pool, cannot carry {} at {} in all; split \
                  them over several pools, or use a faster --disk",
@@ -46,25 +43,24 @@ impl Plan {
                 units::bitrate(8.0 * need.bytes_per_s())
             )
         })?;
-        let bounded_disks = need.fewest_disks(admitting_disks, window_rounds).with_context(|| {
+        let bounded_disks = need.fewest_disks(admitting_disks, lookahead).with_context(|| {
             format!(
                 "the goal is impossible: {MAX_DISKS} disks, the most in one pool, cannot keep it beside {} small reads a \
                  second; lower --small-reads, allow more --glitches or --risk, or use a faster --disk",
                 need.small_per_s
             )
         })?;
-        let (disks, simulated) =
-            Trials { need, memory_bytes, window_rounds, response_s }.fewest_disks(bounded_disks)?;
+        let (disks, simulated) = Trials { need, memory_bytes, lookahead, response_s }.fewest_disks(bounded_disks)?;
         Ok(Self {
             disks,
             memory_bytes,
             cache: cache(memory_bytes),
-            least_memory_bytes: need.least_memory_bytes(disks, window_rounds),
+            least_memory_bytes: need.least_memory_bytes(disks, lookahead),
             admitting_disks,
             admitted_viewers: need.admitted_viewers(disks, memory_bytes),
             viewers: need.viewers.len(),
             bits_per_s: (8.0 * need.bytes_per_s()).round() as u64,
-            bound: need.bound(disks, window_rounds),
+            bound: need.bound(disks, lookahead),
             simulated,
         })
     }

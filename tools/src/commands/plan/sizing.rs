@@ -63,22 +63,27 @@ impl Need {
         bytes.next_multiple_of(step_bytes).max(Options::default().cache_bytes)
     }
 
-    /// From this up to `window_rounds`, every window will do for `disks`. A longer one is not always better.
-    pub fn least_memory_bytes(&self, disks: usize, window_rounds: usize) -> u64 {
-        let shorter = (Lookahead::LEAST.window_rounds..window_rounds).rev();
-        let shortest = shorter.take_while(|&rounds| self.is_met(disks, rounds)).last().unwrap_or(window_rounds);
-        self.memory_for(|lookahead| lookahead.window_rounds >= shortest)
+    /// From this up to `ample`, every look-ahead will do for `disks`. A longer window is not always better.
+    pub fn least_memory_bytes(&self, disks: usize, ample: Lookahead) -> u64 {
+        let windows = (Lookahead::LEAST.window_rounds..=ample.window_rounds).rev();
+        let is_met = |&window_rounds: &usize| self.is_met(disks, Lookahead { window_rounds, ..Lookahead::LEAST });
+        match windows.take_while(is_met).last() {
+            Some(shortest) => self.memory_for(|lookahead| lookahead.window_rounds >= shortest),
+            None => self.memory_for(|lookahead| {
+                lookahead.window_rounds >= ample.window_rounds && self.is_met(disks, lookahead)
+            }),
+        }
     }
 
     /// The fewest from `least` on with which the need is met. More are not always better, so all are tried.
-    pub fn fewest_disks(&self, least: usize, window_rounds: usize) -> Option<usize> {
-        (least..=MAX_DISKS).find(|&disks| self.is_met(disks, window_rounds))
+    pub fn fewest_disks(&self, least: usize, lookahead: Lookahead) -> Option<usize> {
+        (least..=MAX_DISKS).find(|&disks| self.is_met(disks, lookahead))
     }
 
     /// The fewest with which a mount admits all viewers, whatever the goal and the small reads.
-    pub fn admitting_disks(&self, window_rounds: usize) -> Option<usize> {
+    pub fn admitting_disks(&self, lookahead: Lookahead) -> Option<usize> {
         let streams = self.streams(self.viewers.len());
-        (1..=MAX_DISKS).find(|&disks| admission::admits(&self.disks(disks), &streams, &mount_terms(window_rounds)))
+        (1..=MAX_DISKS).find(|&disks| admission::admits(&self.disks(disks), &streams, &lookahead.terms(RESERVED_SHARE)))
     }
 
     /// How many viewers of this mix a mount admits.
@@ -91,10 +96,10 @@ impl Need {
         self.viewers.len() + admission::most_that_fit(MOST_VIEWERS - self.viewers.len(), is_admitted)
     }
 
-    pub fn bound(&self, disks: usize, window_rounds: usize) -> Bound {
-        let terms = self.terms(disks, window_rounds);
+    pub fn bound(&self, disks: usize, lookahead: Lookahead) -> Bound {
+        let terms = self.terms(disks, lookahead);
         let glitch_rate = admission::glitch_bound(&self.disks(disks), &self.streams(self.viewers.len()), &terms);
-        Bound { glitch_rate, risk: self.risk(glitch_rate, window_rounds) }
+        Bound { glitch_rate, risk: self.risk(glitch_rate, lookahead.window_rounds) }
     }
 
     /// Markov's inequality is the better bound for a goal of fewer glitches than a window has rounds.
@@ -103,16 +108,16 @@ impl Need {
         admission::p_error(glitch_rate, &Terms { window_rounds, ..self.goal }).min(markov)
     }
 
-    pub fn is_met(&self, disks: usize, window_rounds: usize) -> bool {
-        let terms = self.terms(disks, window_rounds);
+    pub fn is_met(&self, disks: usize, lookahead: Lookahead) -> bool {
+        let terms = self.terms(disks, lookahead);
         admission::admits(&self.disks(disks), &self.streams(self.viewers.len()), &terms)
-            && (self.goal == Terms::default() || self.bound(disks, window_rounds).risk <= self.goal.risk)
+            && (self.goal == Terms::default() || self.bound(disks, lookahead).risk <= self.goal.risk)
     }
 
     /// A mount's terms, but for leaving time for the small reads where its own share would not do.
-    fn terms(&self, disks: usize, window_rounds: usize) -> Terms {
+    fn terms(&self, disks: usize, lookahead: Lookahead) -> Terms {
         let small_share = self.small_per_s / disks as f64 * random_read_s(&self.model, self.small_bytes);
-        Terms { interactive_share: small_share.max(RESERVED_SHARE), ..mount_terms(window_rounds) }
+        lookahead.terms(small_share.max(RESERVED_SHARE))
     }
 
     fn disks(&self, count: usize) -> Vec<Disk<'_>> {
@@ -126,8 +131,4 @@ impl Need {
 
 fn lookahead(memory_bytes: u64, bytes_per_s: f64) -> Option<Lookahead> {
     Lookahead::within(Budget { total_bytes: memory_bytes }.buffer_bytes(), bytes_per_s)
-}
-
-fn mount_terms(window_rounds: usize) -> Terms {
-    Terms { window_rounds, interactive_share: RESERVED_SHARE, ..Terms::default() }
 }

@@ -4,6 +4,7 @@ use anyhow::{Result, bail};
 use serde::Serialize;
 use tactfs_layout::superblock::MAX_DISKS;
 use tactfs_qos::admission::USUAL_VARIATION;
+use tactfs_qos::lookahead::Lookahead;
 use tactfs_sim::{Scenario, SmallLoad};
 
 use super::sizing::Need;
@@ -42,7 +43,7 @@ enum Verdict {
 pub struct Trials<'a> {
     pub need: &'a Need,
     pub memory_bytes: u64,
-    pub window_rounds: usize,
+    pub lookahead: Lookahead,
     /// The goal for 99% of small reads.
     pub response_s: Option<f64>,
 }
@@ -54,7 +55,7 @@ impl Trials<'_> {
         let (mut failed, mut passed) = (least - 1, None);
         let (mut disks, mut work) = (least, if self.response_s.is_some() { STEP_WORK } else { SINGLE_WORK });
         loop {
-            let verdict = match self.need.is_met(disks, self.window_rounds) {
+            let verdict = match self.need.is_met(disks, self.lookahead) {
                 true => self.judge(self.scenario(disks, self.need.viewers.len()), work)?,
                 false => Verdict::Failed,
             };
