@@ -37,7 +37,25 @@ impl<'a> Drive<'a> {
         self.model.transfer_s(self.head - bytes, bytes)
     }
 
+    /// A platter does not stop between adjoining reads, so their overhead passes while it is read ahead.
     pub fn read_s(&mut self, now_s: f64, offset: u64, bytes: u64) -> f64 {
-        self.reach_s(now_s, offset) + self.transfer_s(bytes)
+        let is_read_ahead = self.head == offset && self.model.is_rotational();
+        let (reach_s, transfer_s) = (self.reach_s(now_s, offset), self.transfer_s(bytes));
+        if is_read_ahead { reach_s.max(transfer_s) } else { reach_s + transfer_s }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reading_in_sequence_reaches_the_sustained_rate_unless_the_reads_are_tiny() {
+        let model = DiskModel::hdd_7200();
+        for (bytes, expected_s) in [(1 << 19, model.transfer_s(0, 100 << 19)), (4096, 100.0 * model.overhead_s())] {
+            let mut drive = Drive::new(&model, SmallRng::seed_from_u64(1));
+            let took_s: f64 = (0..100).map(|piece| drive.read_s(0.0, piece * bytes, bytes)).sum();
+            assert!((took_s - expected_s).abs() < 1e-9, "{bytes}: {took_s}");
+        }
     }
 }
