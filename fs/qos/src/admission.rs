@@ -51,7 +51,7 @@ pub struct Terms {
     pub window_rounds: usize,
     /// The part of each disk's time that streams may not reserve.
     pub interactive_share: f64,
-    /// The part by which a heavy window may run over, because streams hold enough to wait. The mean window may not.
+    /// The part by which heavy scenes may make a window run over, because streams hold enough to wait.
     pub overrun: f64,
     pub lifetime_rounds: u32,
     pub glitches: u32,
@@ -87,7 +87,15 @@ impl Terms {
 /// Whether every disk keeps the terms with all of these streams. A stream with no disk to come from is refused.
 pub fn admits(disks: &[Disk], streams: &[Stream], terms: &Terms) -> bool {
     let limit = terms.glitch_limit();
-    all_have_a_disk(disks, streams) && windows(disks, streams, terms).all(|mut window| window.keeps_within(limit))
+    let fit =
+        |streams: &[Stream], terms: &Terms| windows(disks, streams, terms).all(|mut window| window.keeps_within(limit));
+    // A scene ends, but a stream stays in its zone for longer than any look-ahead lasts.
+    let fit_without_scenes = || {
+        let means = Vec::from_iter(streams.iter().map(|stream| Demand::constant(stream.demand.mean_bytes_per_round())));
+        let steady = Vec::from_iter(streams.iter().zip(&means).map(|(&stream, demand)| Stream { demand, ..stream }));
+        fit(&steady, &Terms { overrun: 0.0, ..*terms })
+    };
+    all_have_a_disk(disks, streams) && fit(streams, terms) && (terms.overrun <= 0.0 || fit_without_scenes())
 }
 
 /// A bound on the chance that a given fragment of any stream is late: equation 6 for the worst of the disks.

@@ -28,11 +28,12 @@ fn fetching_decides_what_a_reader_requests_and_what_admission_counts_on() {
 }
 
 #[test]
-fn spare_look_ahead_admits_more_varying_streams_but_no_more_than_fit_on_average() {
+fn spare_look_ahead_admits_more_varying_streams_but_no_more_than_steady_ones() {
     let (model, ample) = (DiskModel::hdd_7200(), Lookahead::within(u64::MAX, 1.0).unwrap().terms(0.12));
     let (none, endless) = (Terms { overrun: 0.0, ..ample }, Terms { overrun: 100.0, ..ample });
     let [steady, varying] = [0.0, 2e6].map(|deviation| Demand::with_scenes(3e6, deviation, 10.0));
     assert_eq!(Lookahead::LEAST.terms(0.12).overrun, 0.0);
     assert!(n_max(&model, &varying, &ample) > n_max(&model, &varying, &none));
-    assert_eq!(n_max(&model, &varying, &endless), n_max(&model, &steady, &endless));
+    assert_eq!(n_max(&model, &varying, &endless), n_max(&model, &steady, &none));
+    assert_eq!(n_max(&model, &steady, &ample), n_max(&model, &steady, &none));
 }

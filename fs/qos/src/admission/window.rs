@@ -74,8 +74,7 @@ pub(super) struct Window<'a> {
     visit_s: f64,
     /// Entry `k` is what the seeks of a sweep over `k` streams cost beyond `visit_s`.
     sweep_s: Vec<f64>,
-    /// Whether the mean work fits without the overrun.
-    keeps_up: bool,
+    mean_work_s: f64,
     /// The most fragments that a late visit spoils, over the mean number in a window.
     spoilage: f64,
     steps_per_octave: i32,
@@ -120,7 +119,7 @@ impl<'a> Window<'a> {
             rotation_s,
             visit_s,
             sweep_s,
-            keeps_up: mean_work_s < budget_s,
+            mean_work_s,
             spoilage,
             steps_per_octave: if few { FINE_STEPS_PER_OCTAVE } else { COARSE_STEPS_PER_OCTAVE },
             exponents: BTreeMap::new(),
@@ -130,7 +129,8 @@ impl<'a> Window<'a> {
     /// Whether the glitch bound is at most `limit`, working out no more of it than the answer needs.
     pub fn keeps_within(&mut self, limit: f64) -> bool {
         // Equation 6 drops late fragments, so among hundreds of streams it would pass a disk that never catches up.
-        self.loads.is_empty() || self.keeps_up && self.narrow(limit, |low, high| low > limit || high <= limit) <= limit
+        let keeps_up = self.mean_work_s < self.budget_s;
+        self.loads.is_empty() || keeps_up && self.narrow(limit, |low, high| low > limit || high <= limit) <= limit
     }
 
     /// Equation 6.

@@ -4,6 +4,7 @@ mod reference;
 mod setups;
 
 use std::process::ExitCode;
+use std::thread;
 
 use reference::{DISKS, POLICIES, TABLES, TOLERANCE};
 use tactfs_qos::admission::Terms;
@@ -178,8 +179,12 @@ fn admission() -> Result<(), Error> {
         }
         println!("{name}: {admitted} streams admitted, {safe} safe");
         let (mut glitches, mut fragments, mut worst) = (0, 0, 0f64);
-        for seed in 1..=5 {
-            let outcome = run(&Scenario { streams: admitted, rounds: 200_000, seed, ..scenario.clone() })?;
+        let start = |seed| {
+            let part = Scenario { streams: admitted, rounds: 200_000, seed, ..scenario.clone() };
+            thread::spawn(move || run(&part))
+        };
+        for running in [1, 2, 3, 4, 5].map(start) {
+            let outcome = running.join().expect("a simulation does not panic")?;
             (glitches, fragments) = (glitches + outcome.glitches, fragments + outcome.fragments);
             worst = worst.max(outcome.broken_promises);
         }

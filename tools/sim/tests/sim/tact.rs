@@ -47,11 +47,14 @@ fn admission_keeps_its_promise() {
 /// Glitches come in rare spells, which a short run does not meet.
 #[test]
 #[ignore = "takes a minute"]
-fn on_modern_disks_admission_gives_up_less_than_a_tenth() {
-    let scenario = Scenario { rounds: 24_000, ..setups::unlike_modern() };
-    let admitted = admitted_streams(&scenario).unwrap();
-    let beyond = run(&Scenario { streams: (admitted as f64 / 0.9) as usize + 1, ..scenario });
-    assert!(beyond.map_or_else(|error| error.is_overload(), |outcome| outcome.broken_promises > Terms::default().risk));
+fn admission_gives_up_less_than_a_tenth() {
+    for scenario in [setups::unlike_modern(), setups::unlike_old()] {
+        let streams = (admitted_streams(&scenario).unwrap() as f64 / 0.9) as usize + 1;
+        match run(&Scenario { streams, rounds: 24_000, ..scenario }) {
+            Ok(outcome) => assert!(outcome.broken_promises > Terms::default().risk, "{streams}: {outcome:?}"),
+            Err(error) => assert!(error.is_overload(), "{error}"),
+        }
+    }
 }
 
 #[test]
