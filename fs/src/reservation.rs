@@ -15,17 +15,27 @@ const YIELD_HYSTERESIS: f64 = 1.15;
 /// The test is for streams in full flow, but each starts with no slack and has to build it up. So when streams come within
 /// this factor of the limit, the slack that the disks really have counts too.
 const NEAR_LIMIT: f64 = 0.94;
-const SLACK_TO_START_S: f64 = 0.36;
-/// A stream that has been refused can wait until the others have built theirs.
-const SLACK_TO_RETURN_S: f64 = 0.6;
-const SLACK_TO_STAY_S: f64 = 0.3;
 /// With no slack at all, streams are turned out down to this factor of the limit. Until there is slack again they return
 /// only below it, since each coming and going wastes a start.
 const LAST_RESORT: f64 = 0.8;
+/// A stream that has been refused can wait until the others have built theirs.
+const SLACK_TO_RETURN_S: f64 = 0.6;
+const SLACK_TO_STAY_S: f64 = 0.3;
+/// With less, one slow request makes a stream late.
+const SCARCE_SLACK_S: f64 = 0.15;
 /// Turning a stream out takes a while to tell, so the next waits this long, or less as slack runs out.
 const SHEDDING_INTERVAL_S: f64 = 0.4;
 /// For this long after one has been turned out, the limit is taken to be lower.
 const CAUTION_S: f64 = 5.0;
+
+/// The part of the disks' measured speed that streams may count on. It has no steps, because a start shows in the slack
+/// only a second later, and a whole crowd would get in under one threshold.
+fn trusted_speed(slack_s: f64) -> f64 {
+    let progress = |from_s: f64, to_s: f64| ((slack_s - from_s) / (to_s - from_s)).clamp(0.0, 1.0);
+    LAST_RESORT
+        + (NEAR_LIMIT - LAST_RESORT) * progress(0.0, SCARCE_SLACK_S)
+        + (1.0 - NEAR_LIMIT) * progress(SLACK_TO_STAY_S, SLACK_TO_RETURN_S)
+}
 
 pub(crate) struct Stream {
     pub claim: Claim,
@@ -70,9 +80,8 @@ impl Reservations {
     /// The part of the disks' measured speed that a stream may count on as it asks for a place.
     pub fn speed_to_count_on(&self, now_s: f64, has_asked_before: bool) -> f64 {
         let has_just_shed = self.shed_s.is_some_and(|shed_s| now_s < shed_s + CAUTION_S);
-        let (needed_s, cautious) =
-            if has_asked_before { (SLACK_TO_RETURN_S, LAST_RESORT) } else { (SLACK_TO_START_S, NEAR_LIMIT) };
-        if 1.0 - self.strain_s < needed_s || has_just_shed { cautious } else { 1.0 }
+        let slack_s = f64::min(1.0 - self.strain_s, if has_just_shed { SLACK_TO_STAY_S } else { 1.0 });
+        if has_asked_before && slack_s < SLACK_TO_RETURN_S { LAST_RESORT } else { trusted_speed(slack_s) }
     }
 
     /// Takes in a tick's slack. If that calls for turning a stream out, returns the speed to judge the disks by.
@@ -80,7 +89,7 @@ impl Reservations {
         self.strain_s += (1.0 - slack_s.clamp(-0.5, 1.0) - self.strain_s) / 3.0;
         let left = (1.0 - self.strain_s) / SLACK_TO_STAY_S;
         let is_due = self.shed_s.is_none_or(|shed_s| now_s >= shed_s + left * left.abs() * SHEDDING_INTERVAL_S);
-        (left < 1.0 && is_due).then_some(if left > 0.0 { NEAR_LIMIT } else { LAST_RESORT })
+        (left < 1.0 && is_due).then(|| trusted_speed(1.0 - self.strain_s))
     }
 
     pub fn admitted(&self) -> impl Iterator<Item = (&Handle, &Stream)> {
@@ -197,26 +206,30 @@ mod tests {
         Reservations { strain_s: 1.0 - slack_s, shed_s, ..Reservations::default() }
     }
 
+    fn percent(speed: f64) -> u8 {
+        (100.0 * speed).round() as u8
+    }
+
     #[test]
     fn as_slack_shrinks_refused_streams_wait_then_new_ones_and_then_admitted_ones_yield() {
         for (slack_s, expected) in [
-            (0.7, (1.0, 1.0, None)),
-            (0.5, (LAST_RESORT, 1.0, None)),
-            (0.33, (LAST_RESORT, NEAR_LIMIT, None)),
-            (0.2, (LAST_RESORT, NEAR_LIMIT, Some(NEAR_LIMIT))),
-            (-0.1, (LAST_RESORT, NEAR_LIMIT, Some(LAST_RESORT))),
+            (0.65, (100, 100, None)),
+            (0.45, (80, 97, None)),
+            (0.25, (80, 94, Some(94))),
+            (0.075, (80, 87, Some(87))),
+            (-0.1, (80, 80, Some(80))),
         ] {
             let mut reservations = steady_at(slack_s, None);
-            let [returning, new] = [true, false].map(|has_asked| reservations.speed_to_count_on(0.0, has_asked));
-            assert_eq!((returning, new, reservations.handle_slack(0.0, slack_s)), expected, "{slack_s}");
+            let [returning, new] = [true, false].map(|again| percent(reservations.speed_to_count_on(0.0, again)));
+            assert_eq!((returning, new, reservations.handle_slack(0.0, slack_s).map(percent)), expected, "{slack_s}");
         }
     }
 
     #[test]
     fn one_late_tick_turns_no_stream_out_even_after_idleness() {
         let mut reservations = Reservations::default();
-        let verdicts = [f64::INFINITY, -30.0, -30.0].map(|slack_s| reservations.handle_slack(0.0, slack_s));
-        assert_eq!(verdicts, [None, None, Some(NEAR_LIMIT)]);
+        let verdicts = [f64::INFINITY, -30.0, -30.0].map(|slack_s| reservations.handle_slack(0.0, slack_s).is_some());
+        assert_eq!(verdicts, [false, false, true]);
     }
 
     #[test]
@@ -231,8 +244,7 @@ mod tests {
     #[test]
     fn admission_is_cautious_for_a_while_after_a_stream_is_turned_out() {
         let reservations = steady_at(1.0, Some(10.0));
-        let speeds =
-            |now_s| (reservations.speed_to_count_on(now_s, true), reservations.speed_to_count_on(now_s, false));
-        assert_eq!([speeds(14.9), speeds(15.1)], [(LAST_RESORT, NEAR_LIMIT), (1.0, 1.0)]);
+        let speeds = |now_s| [true, false].map(|again| percent(reservations.speed_to_count_on(now_s, again)));
+        assert_eq!([speeds(14.9), speeds(15.1)], [[80, 94], [100, 100]]);
     }
 }
