@@ -4,7 +4,6 @@ use std::ops::RangeInclusive;
 
 use tactfs_qos::disk_model::DiskModel;
 use tactfs_qos::fetching::{Ahead, MAX_AHEAD_ROUNDS, MAX_BUFFER_DISCOUNT};
-use tactfs_qos::request::PIECE_BYTES;
 
 use crate::media::Media;
 use crate::refill::{Period, SHORTEST_ROUND_S};
@@ -15,6 +14,8 @@ pub const MAX_STREAMS: usize = 100_000;
 const MAX_ROUNDS: u64 = 10_000_000;
 /// Of [`Scenario::work`]: a few minutes.
 pub const MAX_WORK: f64 = 4e8;
+/// The pieces of a long transfer count as one request for so many bytes. Fewer would refuse runs that scripts rely on.
+const BYTES_PER_WORK: f64 = 1_048_576.0;
 const MAX_BYTES: f64 = 1e10;
 /// A scheduler's pass over its queue costs as much as the rest of a request when it gets this many requests a second.
 const COSTLY_REQUESTS_PER_S: f64 = 100.0;
@@ -128,7 +129,7 @@ impl Scenario {
     pub fn work(&self) -> f64 {
         let (disks, streams) = (self.disks.len().max(1) as f64, self.streams as f64);
         let stream_requests = match self.server() {
-            Server::Pull(_) => 2.0 * streams + self.rates().sum::<f64>() / PIECE_BYTES as f64,
+            Server::Pull(_) => 2.0 * streams + self.rates().sum::<f64>() / BYTES_PER_WORK,
             Server::Push { .. } => streams / self.fragment_s(),
             Server::Refill(_) => {
                 streams / SHORTEST_ROUND_S.max(Period::new(self, 0).longest_s / 4.0) + disks / SHORTEST_ROUND_S
@@ -136,7 +137,7 @@ impl Scenario {
         };
         let others = |model: &DiskModel| {
             let saturated = f64::from(self.small.outstanding().min(1)) / self.small_s(model).max(1e-7);
-            let copied = f64::from(self.copiers.min(1)) * mean_bytes_per_s(model) / PIECE_BYTES as f64;
+            let copied = f64::from(self.copiers.min(1)) * mean_bytes_per_s(model) / BYTES_PER_WORK;
             1.0 / self.fragment_s() + self.small.per_s() + saturated + copied
         };
         let queued = stream_requests / disks + f64::from(self.small.outstanding() + 16 * self.copiers);
