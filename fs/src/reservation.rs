@@ -15,7 +15,7 @@ const YIELD_HYSTERESIS: f64 = 1.15;
 /// The test is for streams in full flow, but each starts with no slack and has to build it up. So when streams come within
 /// this factor of the limit, the slack that the disks really have counts too.
 const NEAR_LIMIT: f64 = 0.94;
-/// With no slack at all, streams are turned out down to this factor of the limit. Until there is slack again they return
+/// Once they are late, streams are turned out down to this factor of the limit. Until there is slack again they return
 /// only below it, since each coming and going wastes a start.
 const LAST_RESORT: f64 = 0.8;
 /// A stream that has been refused can wait until the others have built theirs.
@@ -33,7 +33,7 @@ const CAUTION_S: f64 = 5.0;
 fn trusted_speed(slack_s: f64) -> f64 {
     let progress = |from_s: f64, to_s: f64| ((slack_s - from_s) / (to_s - from_s)).clamp(0.0, 1.0);
     LAST_RESORT
-        + (NEAR_LIMIT - LAST_RESORT) * progress(0.0, SCARCE_SLACK_S)
+        + (NEAR_LIMIT - LAST_RESORT) * progress(-SCARCE_SLACK_S, SCARCE_SLACK_S)
         + (1.0 - NEAR_LIMIT) * progress(SLACK_TO_STAY_S, SLACK_TO_RETURN_S)
 }
 
@@ -216,8 +216,8 @@ mod tests {
             (0.65, (100, 100, None)),
             (0.45, (80, 97, None)),
             (0.25, (80, 94, Some(94))),
-            (0.075, (80, 87, Some(87))),
-            (-0.1, (80, 80, Some(80))),
+            (0.0, (80, 87, Some(87))),
+            (-0.2, (80, 80, Some(80))),
         ] {
             let mut reservations = steady_at(slack_s, None);
             let [returning, new] = [true, false].map(|again| percent(reservations.speed_to_count_on(0.0, again)));
