@@ -198,6 +198,10 @@ impl Engine {
         }
     }
 
+    pub(crate) fn uuid(&self) -> uuid::Uuid {
+        self.lock().pool.uuid
+    }
+
     pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
         self.0.state.lock()
     }

@@ -393,6 +393,10 @@ impl Filesystem for Adapter {
         self.fsync(request, ino, file, data_only, reply);
     }
 
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        serve!(self, reply, |b| b.engine.sync().await, |()| reply.ok());
+    }
+
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
         let limit = reply.remaining_capacity() / SMALLEST_ENTRY_BYTES;
         serve!(self, reply, |b| b.engine.list(Ino(ino.0), after, limit).await, |entries| {

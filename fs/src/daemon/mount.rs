@@ -11,13 +11,12 @@ use rustix::mount::{MountFlags, UnmountFlags};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
+use super::mount_entry::MountEntry;
+pub use super::mount_entry::SOURCE_PREFIX;
+use super::{control, mount_table};
 use crate::engine::Engine;
 use crate::fuse::Adapter;
-use crate::mount_table::MountEntry;
-use crate::{control, mount_table};
 
-/// What the source in the mount table starts with, before the pool's UUID or label.
-pub const SOURCE_PREFIX: &str = "tactfs:";
 /// As much as one request can carry.
 const KERNEL_READ_AHEAD_KIB: &str = "1024";
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -49,7 +48,7 @@ impl Mount {
     fn attach(engine: Engine, directory: &Path, options: &MountOptions) -> io::Result<Self> {
         let directory = directory.canonicalize()?;
         let mut config = Config::default();
-        let name = options.name.clone().unwrap_or_else(|| format!("{SOURCE_PREFIX}{}", engine.lock().pool.uuid));
+        let name = options.name.clone().unwrap_or_else(|| format!("{SOURCE_PREFIX}{}", engine.uuid()));
         config.mount_options = vec![MountOption::FSName(name), MountOption::DefaultPermissions];
         // fuser passes `Subtype` on only to fusermount, and so loses it for root.
         config.mount_options.extend((!options.no_subtype).then(|| MountOption::CUSTOM("subtype=tactfs".into())));

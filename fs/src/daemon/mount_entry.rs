@@ -1,12 +1,11 @@
-//! Finds mounts in the kernel's table, without touching them: they may be dead, or closed to the caller.
+//! One line of the kernel's table of mounts.
 
 use std::ffi::OsString;
-use std::io;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use crate::control::Client;
-use crate::mount::SOURCE_PREFIX;
+/// What the source in the mount table starts with, before the pool's UUID or label.
+pub const SOURCE_PREFIX: &str = "tactfs:";
 
 #[derive(Clone, Debug)]
 pub struct MountEntry {
@@ -33,7 +32,7 @@ fn unescape(field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-fn parse(line: &[u8]) -> Option<MountEntry> {
+pub(super) fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let separator = fields.iter().position(|field| *field == b"-")?;
     let options = String::from_utf8_lossy(fields.get(separator + 3)?).into_owned();
@@ -47,45 +46,6 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
         is_tactfs: kind == b"fuse.tactfs" || (is_plain_fuse && source.starts_with(SOURCE_PREFIX.as_bytes())),
         is_plain_fuse,
     })
-}
-
-/// Resolves links as far as the path can be followed.
-fn resolve(path: &Path) -> io::Result<PathBuf> {
-    let path = std::path::absolute(path)?;
-    path.canonicalize().or_else(|error| match (error.kind(), path.parent(), path.file_name()) {
-        (io::ErrorKind::NotFound, ..) => Err(error),
-        (_, Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
-        _ => Err(error),
-    })
-}
-
-fn read() -> io::Result<Vec<MountEntry>> {
-    Ok(std::fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
-}
-
-/// With `nosubtype` and `fsname=`, only its daemon shows that a mount is ours.
-fn recognise(mut entry: MountEntry) -> MountEntry {
-    entry.is_tactfs = entry.is_tactfs || (entry.is_plain_fuse && matches!(Client::connect(&entry), Ok(Some(_))));
-    entry
-}
-
-pub fn all() -> io::Result<Vec<MountEntry>> {
-    Ok(read()?.into_iter().map(recognise).collect())
-}
-
-/// The topmost mount on a directory that is named as in the table.
-pub(crate) fn at(directory: &Path) -> io::Result<Option<MountEntry>> {
-    Ok(read()?.into_iter().rfind(|entry| entry.directory == directory))
-}
-
-/// The mount that `path` is in, and whether `path` is its root.
-pub fn containing(path: &Path) -> io::Result<(MountEntry, bool)> {
-    let path = resolve(path)?;
-    let entries = read()?.into_iter().filter(|entry| path.starts_with(&entry.directory));
-    // Of mounts on one directory the last covers the others, and `max_by_key` gives the last.
-    let entry = entries.max_by_key(|entry| entry.directory.as_os_str().len()).ok_or(io::ErrorKind::NotFound)?;
-    let is_root = entry.directory == path;
-    Ok((recognise(entry), is_root))
 }
 
 #[cfg(test)]

@@ -19,9 +19,9 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 
+use super::mount_entry::MountEntry;
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::mount_table::MountEntry;
 
 const MAX_REQUEST_BYTES: u64 = 16 << 10;
 
