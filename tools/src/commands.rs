@@ -7,6 +7,7 @@ pub mod fsck;
 pub mod get;
 pub mod identify;
 pub mod inspect;
+pub mod manuals;
 pub mod metrics;
 pub mod mkfs;
 pub mod model;

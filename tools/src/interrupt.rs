@@ -1,9 +1,10 @@
 //! Turns the signals that would end the program into an error, so that it cleans up on its way out.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use tokio::signal::unix::{SignalKind, signal};
 
 /// How long a wait may go without a [`check`].
@@ -28,4 +29,17 @@ pub fn catch() -> Result<()> {
 pub fn check() -> Result<()> {
     ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
     Ok(())
+}
+
+/// For `work` that cannot [`check`] for itself. After an interruption, it is left to end with the process.
+pub fn run_or_abandon<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    let (finish, finished) = mpsc::channel();
+    std::thread::Builder::new().spawn(move || drop(finish.send(work())))?;
+    loop {
+        match finished.recv_timeout(POLL_INTERVAL) {
+            Ok(outcome) => return Ok(outcome),
+            Err(mpsc::RecvTimeoutError::Timeout) => check()?,
+            Err(mpsc::RecvTimeoutError::Disconnected) => bail!("a thread panicked"),
+        }
+    }
 }

@@ -1,22 +1,16 @@
 //! The `tactfs` command.
 
+mod background_work;
 mod commands;
 mod daemon;
-mod discovery;
 mod disk_profile;
 mod disks;
-mod images;
 mod interrupt;
-mod interruptible;
 mod log;
-mod manuals;
 mod mount_options;
-mod pool_name;
-mod progress;
+mod output;
+mod parse;
 mod salvage;
-mod style;
-mod text;
-mod units;
 mod workload;
 
 use std::ffi::OsString;
@@ -71,7 +65,7 @@ enum Command {
     #[command(hide = true)]
     Identify(commands::identify::Arguments),
     #[command(hide = true)]
-    Manuals(manuals::Arguments),
+    Manuals(commands::manuals::Arguments),
 }
 
 fn arguments() -> Vec<OsString> {
@@ -98,7 +92,9 @@ fn main() -> ExitCode {
         Command::Fsck(arguments) => return commands::fsck::run(&arguments),
         Command::FsckHelper(arguments) => return commands::fsck::helper::run(arguments),
         Command::MountHelper(arguments) => return commands::mount::helper::run(&arguments),
-        Command::Manuals(arguments) => manuals::run(&arguments, &Command::command(), &[MOUNT_HELPER, FSCK_HELPER]),
+        Command::Manuals(arguments) => {
+            commands::manuals::run(&arguments, &Command::command(), &[MOUNT_HELPER, FSCK_HELPER])
+        }
         Command::Identify(arguments) => commands::identify::run(&arguments),
         Command::Scrub(arguments) => commands::scrub::run(&arguments),
         Command::Disk(action) => commands::disk::run(&action),

@@ -9,7 +9,8 @@ use tactfs_fs::mount::MountOptions;
 use tactfs_layout::assembly::Absence;
 use tactfs_qos::fetching::MAX_BUFFER_DISCOUNT;
 
-use crate::text;
+use crate::output::human;
+use crate::parse;
 
 /// Each pair is a choice, and the last word on it wins.
 const FLAGS: [[(&str, MountOption); 2]; 5] = [
@@ -63,9 +64,13 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
             ("wait", _) => _ = parse_wait(value)?,
             ("fsname", _) if !value.is_empty() => mount.name = Some(value.into()),
             ("cache", _) => {
-                engine.cache_bytes = text::parse_size(value).map_err(|cause| anyhow!("cache: {cause}"))?;
+                engine.cache_bytes = parse::binary_size(value).map_err(|cause| anyhow!("cache: {cause}"))?;
                 let least = Options::MIN_CACHE_BYTES;
-                ensure!(engine.cache_bytes >= least, "cache={value} is too small; give at least {}", text::size(least));
+                ensure!(
+                    engine.cache_bytes >= least,
+                    "cache={value} is too small; give at least {}",
+                    human::size(least)
+                );
             }
             ("policy", _) => engine.policy = value.parse()?,
             ("lookahead", _) => ahead = Some(value.parse()?),

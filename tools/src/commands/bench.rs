@@ -10,8 +10,9 @@ use clap::builder::RangedU64ValueParser;
 use serde::Serialize;
 
 use self::folder::Folder;
+use crate::output::{human, json};
 use crate::workload::{self, Library, Load, Report};
-use crate::{interrupt, text, units};
+use crate::{interrupt, parse};
 
 /// Each small read has a file of its own.
 const MAX_SMALL_FILES: usize = 200_000;
@@ -82,7 +83,7 @@ fn count() -> RangedU64ValueParser<usize> {
 }
 
 fn parse_bitrate(text: &str) -> Result<u64, String> {
-    let bits_per_s = units::bits_per_s(text).ok().filter(|bits_per_s| (0.5e6..=1e10).contains(bits_per_s));
+    let bits_per_s = parse::bits_per_s(text).ok().filter(|bits_per_s| (0.5e6..=1e10).contains(bits_per_s));
     // Whole kilobits, which is what the files' names tell apart.
     bits_per_s
         .map(|bits_per_s| (bits_per_s / 1e3).round() as u64 * 1000)
@@ -127,7 +128,7 @@ struct Outcome {
 fn memory_bytes() -> Option<u64> {
     let table = std::fs::read_to_string("/proc/meminfo").ok()?;
     let total = table.lines().find_map(|line| line.strip_prefix("MemTotal:"))?;
-    text::parse_size(total).ok()
+    parse::binary_size(total).ok()
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
@@ -141,7 +142,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .map_err(|error| anyhow!("{error:#}; ask for a lighter load or fewer --seconds"))?;
 
     if missing_bytes > 0 {
-        eprintln!("Writing {} of files to read", text::size(missing_bytes));
+        eprintln!("Writing {} of files to read", human::size(missing_bytes));
     }
     // A library that an earlier run left is given up only by a run that was to use it up.
     folders.iter_mut().for_each(|folder| folder.keep &= keep);
@@ -159,7 +160,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let may_be_cached = missing_bytes > 0 && memory_bytes().is_none_or(|memory| library_bytes < 2 * memory);
     let outcome = Outcome { report: report?, library_bytes, may_be_cached };
     let out = &mut io::stdout().lock();
-    if arguments.json { text::write_json(out, &outcome) } else { write_outcome(out, &outcome) }?;
+    if arguments.json { json::write(out, &outcome) } else { write_outcome(out, &outcome) }?;
     cleared
 }
 
@@ -170,7 +171,7 @@ fn write_outcome(out: &mut impl Write, outcome: &Outcome) -> io::Result<()> {
             out,
             "\nThe files ({}) were just written and could fit in a cache. They were dropped from the kernel's, but\n\
              tactfs, ZFS and file servers have their own. For cold figures: run with --prepare, remount, run again.",
-            text::size(outcome.library_bytes)
+            human::size(outcome.library_bytes)
         )?;
     }
     Ok(())

@@ -13,9 +13,10 @@ use tactfs_fs::report::Status;
 
 use self::media::Media;
 use self::pool::Pool;
-use crate::text::shell_word;
+use crate::output::escape::shell_word;
+use crate::output::human;
 use crate::workload::{self, Library, Load};
-use crate::{daemon, interrupt, text};
+use crate::{daemon, interrupt};
 
 const SECONDS: u32 = 18;
 const GENERATED_CLIPS: usize = 12;
@@ -60,7 +61,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         0 => format!("{GENERATED_CLIPS} generated clips of {} Mbit/s", BITS_PER_S / 1_000_000),
         _ => "your media".into(),
     };
-    writeln!(out, "[2/3] Storing {what} and some small files ({})", text::size(stored_bytes))?;
+    writeln!(out, "[2/3] Storing {what} and some small files ({})", human::size(stored_bytes))?;
     let mut titles = media.store(&directory, out)?;
     library.store()?;
     titles.extend(library.titles());

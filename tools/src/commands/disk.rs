@@ -11,8 +11,10 @@ use tactfs_fs::report::Status;
 use tactfs_layout::device::{Access, identity};
 
 use super::status::write_damage;
-use crate::images::NewImages;
-use crate::{daemon, disks, progress, text};
+use crate::disks;
+use crate::disks::new_images::NewImages;
+use crate::output::human;
+use crate::{background_work, daemon, parse};
 
 /// Add, remove or replace a disk of a mounted pool.
 ///
@@ -60,7 +62,7 @@ pub struct NewDisk {
     #[arg(value_name = "NEW")]
     path: PathBuf,
     /// Create the image file, if it does not exist, with this size
-    #[arg(long, value_parser = text::parse_size)]
+    #[arg(long, value_parser = parse::binary_size)]
     size: Option<u64>,
     /// Destroy whatever the new disk holds
     #[arg(long)]
@@ -137,7 +139,7 @@ pub fn run(action: &Action) -> Result<()> {
         Action::Replace { disk, new, .. } => take_in(directory, &status, new, Some(number_of(&status, disk)?), false)?,
     }
 
-    let status = progress::follow(directory)?;
+    let status = background_work::follow(directory)?;
     let out = &mut io::stdout().lock();
     if let Some(cause) = &status.work_failure {
         bail!("not all data could be moved: {cause}; put that right, then run `tactfs scrub` to finish");
@@ -152,5 +154,5 @@ pub fn run(action: &Action) -> Result<()> {
              files are deleted or restored, or once it can be read again"
         );
     }
-    Ok(writeln!(out, "Done. The pool has {} disks and {} free.", status.disks.len(), text::size(status.free_bytes))?)
+    Ok(writeln!(out, "Done. The pool has {} disks and {} free.", status.disks.len(), human::size(status.free_bytes))?)
 }

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use tactfs_fs::Setting;
 
 use super::set::{key_of, parse_key, resolve};
-use crate::text;
+use crate::output::table;
 
 /// The most that the kernel lists.
 const NAMES_BYTES: usize = 64 << 10;
@@ -46,6 +46,6 @@ pub fn run(Arguments { path, key }: &Arguments) -> Result<()> {
     let failure = || format!("cannot read the settings of {path:?}");
     Ok(match key {
         Some(setting) => writeln!(out, "{}", value_of(&resolved, *setting).with_context(failure)?),
-        None => text::write_table(out, ["KEY", "VALUE", "SOURCE"], rows(&resolved).with_context(failure)?),
+        None => table::write(out, ["KEY", "VALUE", "SOURCE"], rows(&resolved).with_context(failure)?),
     }?)
 }

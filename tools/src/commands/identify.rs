@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::{discovery, pool_name};
+use crate::disks::{pool_name, search};
 
 /// Print a disk's pool as udev properties, or nothing if it belongs to none.
 #[derive(clap::Args)]
@@ -15,7 +15,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let Some(superblock) = discovery::read_superblock(&arguments.disk)? else { return Ok(()) };
+    let Some(superblock) = search::read_superblock(&arguments.disk)? else { return Ok(()) };
     let (uuid, out) = (superblock.pool.uuid, &mut io::stdout().lock());
     writeln!(out, "ID_FS_USAGE=filesystem\nID_FS_TYPE=tactfs\nID_FS_UUID={uuid}\nID_FS_UUID_ENC={uuid}")?;
     // Any disk can be plugged in, and only a label that mkfs would take is safe in a property and in a link's name.

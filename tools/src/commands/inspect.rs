@@ -10,8 +10,9 @@ use anyhow::{Context, Result};
 use tactfs_fs::control::Request;
 use tactfs_fs::report::Layout;
 
-use crate::text::counted;
-use crate::{daemon, style, text};
+use crate::daemon;
+use crate::output::human::{self, counted};
+use crate::output::{json, table, terminal};
 
 /// A longer list would push the picture off a terminal.
 const MAX_ROWS_ON_TERMINAL: usize = 12;
@@ -30,12 +31,12 @@ pub fn run(Arguments { file, json }: &Arguments) -> Result<()> {
     let ino = file.metadata().with_context(|| format!("cannot inspect {file:?}"))?.ino();
     let layout: Layout = daemon::ask(file, &Request::Inspect { ino })?;
     let out = &mut io::BufWriter::new(io::stdout().lock());
-    if *json { text::write_json(out, &layout) } else { write_layout(out, &layout) }?;
+    if *json { json::write(out, &layout) } else { write_layout(out, &layout) }?;
     Ok(out.flush()?)
 }
 
 fn write_layout(out: &mut impl Write, layout: &Layout) -> io::Result<()> {
-    let (size, count) = (text::size(layout.size_bytes), layout.fragments.len());
+    let (size, count) = (human::size(layout.size_bytes), layout.fragments.len());
     match layout.duration_s {
         Some(duration_s) => {
             let mbit_per_s = if duration_s > 0.0 { layout.size_bytes as f64 * 8e-6 / duration_s } else { 0.0 };
@@ -46,7 +47,7 @@ fn write_layout(out: &mut impl Write, layout: &Layout) -> io::Result<()> {
     if count == 0 {
         return Ok(());
     }
-    writeln!(out, "\n{}\n", picture::draw(layout, style::columns(&io::stdout())).join("\n"))?;
+    writeln!(out, "\n{}\n", picture::draw(layout, terminal::columns(&io::stdout())).join("\n"))?;
     if count > MAX_ROWS_ON_TERMINAL && io::stdout().is_terminal() {
         return writeln!(out, "To list all {count} with their places, add `| less`.");
     }
@@ -56,5 +57,5 @@ fn write_layout(out: &mut impl Write, layout: &Layout) -> io::Result<()> {
         let start = fragment.start_s.map_or("-".into(), |start_s| start_s.to_string());
         [start, fragment.offset.to_string(), fragment.length.to_string(), places]
     });
-    text::write_table(out, ["SECOND", "OFFSET", "LENGTH", "PLACE"], rows.collect())
+    table::write(out, ["SECOND", "OFFSET", "LENGTH", "PLACE"], rows.collect())
 }

@@ -14,9 +14,11 @@ use tactfs_layout::units::BLOCK;
 use tactfs_mkfs::Design;
 
 use self::lists::DiskLists;
-use crate::images::NewImages;
-use crate::pool_name::{self, PoolName};
-use crate::{disks, text};
+use crate::disks;
+use crate::disks::new_images::NewImages;
+use crate::disks::pool_name::{self, PoolName};
+use crate::output::{escape, human, table};
+use crate::parse;
 
 /// Measure disks and make an empty pool of them.
 #[derive(clap::Args)]
@@ -24,7 +26,7 @@ use crate::{disks, text};
                         tactfs mkfs --label media --copies 2 /dev/sdb /dev/sdc --metadata /dev/nvme0n1 /dev/nvme1n1")]
 pub struct Arguments {
     /// Create image files that do not exist, with this size (K, M, G and T are powers of 1024)
-    #[arg(long, value_parser = text::parse_size)]
+    #[arg(long, value_parser = parse::binary_size)]
     size: Option<u64>,
     /// How many copies of each file's data to keep
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=2))]
@@ -67,8 +69,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let measured = tactfs_mkfs::vet(disks::open(&paths, Access::ReadWrite)?, arguments.force)?;
     lists.check_intent(&measured)?;
     let rows = measured.iter().enumerate().map(|(number, (named, calibration))| {
-        let name = text::printable(&named.path.to_string_lossy());
-        [number.to_string(), text::size(named.device.size_bytes()), describe(calibration), name]
+        let name = escape::printable(&named.path.to_string_lossy());
+        [number.to_string(), human::size(named.device.size_bytes()), describe(calibration), name]
     });
     let rows = rows.collect();
     let label = arguments.label.clone().unwrap_or_default();
@@ -81,9 +83,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         out,
         "Pool {} has room for {}.\n",
         pool.uuid,
-        text::size(Allocator::new(&pool).capacity(copies.into()) / u64::from(copies) * BLOCK)
+        human::size(Allocator::new(&pool).capacity(copies.into()) / u64::from(copies) * BLOCK)
     )?;
-    text::write_table(out, ["DISK", "SIZE", "MEASURED", "PATH"], rows)?;
+    table::write(out, ["DISK", "SIZE", "MEASURED", "PATH"], rows)?;
     let risk = match (copies, lists.data.len()) {
         (2, _) => "two copies: any one disk can die with nothing lost",
         (_, 1) => "one copy: if the disk dies, everything is lost",
@@ -121,7 +123,7 @@ fn write_metadata_risk(out: &mut impl Write, pool: &Pool) -> io::Result<()> {
     let data_blocks: u64 = pool.disks().filter(|(_, member)| member.holds_data).map(|(_, member)| member.blocks).sum();
     let advised_blocks = data_blocks / BLOCKS_PER_METADATA_BLOCK;
     own.iter().filter(|(_, (_, member))| member.blocks < advised_blocks).try_for_each(|(number, _)| {
-        let advised = text::size(advised_blocks * BLOCK);
+        let advised = human::size(advised_blocks * BLOCK);
         writeln!(
             out,
             "Disk {number} is under the advised {advised}. Once it is full, more metadata goes to the data disks."

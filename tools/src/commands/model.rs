@@ -8,7 +8,8 @@ use serde::Serialize;
 use tactfs_qos::admission::{self, Demand, Terms, USUAL_VARIATION};
 use tactfs_qos::response::{self, Load, Response};
 
-use crate::{disk_profile, text, units};
+use crate::output::{human, json, table};
+use crate::{disk_profile, parse};
 
 const GLITCH_EXAMPLE: &str = "Example:
   tactfs model glitch --disk nerjes --fragment-mean 600kB --fragment-sd 200kB --rounds 20min --glitches 12 --risk 1%";
@@ -44,10 +45,10 @@ struct Common {
     #[arg(long, value_name = "DISK", default_value = disk_profile::DEFAULT, help = disk_profile::HELP)]
     disk: PathBuf,
     /// The mean size of one second of a stream
-    #[arg(long, value_name = "SIZE", value_parser = units::read_bytes)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::read_bytes)]
     fragment_mean: f64,
     /// Its standard deviation [default: 30% of the mean]
-    #[arg(long, value_name = "SIZE", value_parser = units::deviation_bytes)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::deviation_bytes)]
     fragment_sd: Option<f64>,
     /// Print JSON
     #[arg(long)]
@@ -59,13 +60,13 @@ struct GlitchArguments {
     #[command(flatten)]
     common: Common,
     /// How long a stream plays, in rounds or as a time
-    #[arg(long, value_name = "N", default_value = "1200", value_parser = units::rounds)]
+    #[arg(long, value_name = "N", default_value = "1200", value_parser = parse::rounds)]
     rounds: u32,
     /// So many late fragments in that time are too many
-    #[arg(long, value_name = "N", default_value = "12", value_parser = units::count(1..=1_000_000))]
+    #[arg(long, value_name = "N", default_value = "12", value_parser = parse::count(1..=1_000_000))]
     glitches: usize,
     /// The chance of too many that is accepted
-    #[arg(long, value_name = "CHANCE", default_value = "1%", value_parser = units::risk)]
+    #[arg(long, value_name = "CHANCE", default_value = "1%", value_parser = parse::risk)]
     risk: f64,
 }
 
@@ -74,25 +75,25 @@ struct ResponseArguments {
     #[command(flatten)]
     common: Common,
     /// Streams on the disk
-    #[arg(long, value_name = "N", value_parser = units::count(0..=response::MOST_STREAMS))]
+    #[arg(long, value_name = "N", value_parser = parse::count(0..=response::MOST_STREAMS))]
     streams: usize,
     /// The most small requests that a round serves
-    #[arg(long, value_name = "N", value_parser = units::count(1..=response::MOST_REQUESTS_PER_ROUND))]
+    #[arg(long, value_name = "N", value_parser = parse::count(1..=response::MOST_REQUESTS_PER_ROUND))]
     limit: usize,
     /// Small requests per second
-    #[arg(long, value_name = "N", value_parser = units::per_second)]
+    #[arg(long, value_name = "N", value_parser = parse::per_second)]
     rate: f64,
     /// Their mean size
-    #[arg(long, value_name = "SIZE", value_parser = units::read_bytes)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::read_bytes)]
     request_mean: f64,
     /// Its standard deviation [default: 30% of the mean]
-    #[arg(long, value_name = "SIZE", value_parser = units::deviation_bytes)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::deviation_bytes)]
     request_sd: Option<f64>,
     /// Places in the queue; a request that finds none is turned away [default: 3 times the limit]
-    #[arg(long, value_name = "N", value_parser = units::count(1..=response::MOST_QUEUE_PLACES))]
+    #[arg(long, value_name = "N", value_parser = parse::count(1..=response::MOST_QUEUE_PLACES))]
     queue: Option<usize>,
     /// Bound the chance that a response takes this long or longer
-    #[arg(long, value_name = "TIME", default_value = "1.8s", value_parser = units::seconds)]
+    #[arg(long, value_name = "TIME", default_value = "1.8s", value_parser = parse::seconds)]
     threshold: f64,
 }
 
@@ -147,7 +148,7 @@ fn glitch(arguments: &GlitchArguments) -> Result<()> {
         max_streams > 0,
         "the goal is impossible even for one stream, whose mean fragment takes this disk {} of each 1 s round; lower \
          --fragment-mean or --fragment-sd, or allow more --glitches or --risk",
-        units::time(disk_profile::random_read_s(&model, common.fragment_mean))
+        human::time(disk_profile::random_read_s(&model, common.fragment_mean))
     );
     ensure!(
         max_streams < admission::MOST_STREAMS,
@@ -162,16 +163,16 @@ fn glitch(arguments: &GlitchArguments) -> Result<()> {
     let bounds = (max_streams.max(2) - 1..=max_streams + 1).map(bounds_for).collect();
     let (report, out) = (GlitchReport { max_streams, bounds }, &mut io::stdout().lock());
     if common.json {
-        return Ok(text::write_json(out, &report)?);
+        return Ok(json::write(out, &report)?);
     }
-    let (lifetime, risk) = (units::time(rounds.into()), units::percent(risk));
+    let (lifetime, risk) = (human::time(rounds.into()), human::percent(risk));
     writeln!(out, "Most streams: {max_streams}, for a risk of {risk} of {glitches} or more glitches in {lifetime}.\n")?;
     let row = |bounds: &Bounds| {
-        let [round, fragment, risk] = [bounds.late_round, bounds.late_fragment, bounds.risk].map(units::rounded);
+        let [round, fragment, risk] = [bounds.late_round, bounds.late_fragment, bounds.risk].map(human::rounded);
         [bounds.streams.to_string(), round, fragment, risk]
     };
     let header = ["STREAMS", "LATE ROUND", "LATE FRAGMENT", "RISK"];
-    Ok(text::write_table(out, header, report.bounds.iter().map(row).collect())?)
+    Ok(table::write(out, header, report.bounds.iter().map(row).collect())?)
 }
 
 #[derive(Serialize)]
@@ -209,7 +210,7 @@ fn respond(arguments: &ResponseArguments) -> Result<()> {
         utilisation: response.utilisation(),
     };
     if report.blocking > 1e-3 {
-        let part = units::percent(report.blocking);
+        let part = human::percent(report.blocking);
         eprintln!("tactfs: {part} of requests find the queue full, so the times are too low; raise --queue or --limit");
     }
     if report.overrun_bound > 0.5 {
@@ -217,17 +218,17 @@ fn respond(arguments: &ResponseArguments) -> Result<()> {
     }
     let out = &mut io::stdout().lock();
     if arguments.common.json {
-        return Ok(text::write_json(out, &report)?);
+        return Ok(json::write(out, &report)?);
     }
-    let chance = |chance| units::chance(chance, 1e-6);
+    let chance = |chance| human::chance(chance, 1e-6);
     let deviation_s = (report.second_moment_s2 - report.mean_s.powi(2)).max(0.0).sqrt();
     let rows = vec![
-        ["Standard deviation".into(), units::time(deviation_s)],
-        ["99% take at most".into(), units::time(report.p99_bound_s)],
-        [format!("{} or longer, at most", units::time(report.threshold_s)), chance(report.tail_bound)],
+        ["Standard deviation".into(), human::time(deviation_s)],
+        ["99% take at most".into(), human::time(report.p99_bound_s)],
+        [format!("{} or longer, at most", human::time(report.threshold_s)), chance(report.tail_bound)],
         ["Turned away".into(), chance(report.blocking)],
         ["Sweeps over 1 s, at most".into(), chance(report.overrun_bound)],
-        ["Disk busy".into(), units::percent(report.utilisation)],
+        ["Disk busy".into(), human::percent(report.utilisation)],
     ];
-    Ok(text::write_table(out, ["Mean response", &units::time(report.mean_s)], rows)?)
+    Ok(table::write(out, ["Mean response", &human::time(report.mean_s)], rows)?)
 }

@@ -14,8 +14,9 @@ use tactfs_fs::mount::Mount;
 use tactfs_layout::device::Access;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::pool_name::PoolName;
-use crate::{disks, log, mount_options};
+use crate::disks;
+use crate::disks::pool_name::PoolName;
+use crate::{log, mount_options};
 
 /// Set for the daemon that a mount without `--foreground` starts.
 const DETACHED: &str = "TACTFS_DETACHED";

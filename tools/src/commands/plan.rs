@@ -21,8 +21,9 @@ use self::answer::Plan;
 pub use self::library::Library;
 use self::library::Title;
 use self::sizing::Need;
-use crate::text::{self, counted};
-use crate::units::{self, Parsed};
+use crate::output::human::{self, counted};
+use crate::output::json;
+use crate::parse::{self, Parsed};
 use crate::{daemon, disk_profile};
 
 pub const USUAL_SMALL_BYTES: f64 = 50e3;
@@ -49,27 +50,27 @@ pub struct Arguments {
     #[arg(value_name = "DIR", conflicts_with_all = ["disk", "memory", "variation", "small_reads", "small_size", "Goal"])]
     pool: Option<PathBuf>,
     /// How many watch or listen at once. For several kinds, repeat it with --bitrate
-    #[arg(long, value_name = "N", value_parser = units::count(1..=MOST_VIEWERS))]
+    #[arg(long, value_name = "N", value_parser = parse::count(1..=MOST_VIEWERS))]
     viewers: Vec<usize>,
     /// The mean of each stream. Several share one number of viewers evenly [default: 25M]
     #[arg(long, value_name = "RATE", value_parser = bit_rates)]
     bitrate: Vec<Vec<f64>>,
     /// The standard deviation of a second's size, over its mean; 0 for a constant rate
-    #[arg(long, value_name = "PART", default_value = "30%", value_parser = units::fraction)]
+    #[arg(long, value_name = "PART", default_value = "30%", value_parser = parse::fraction)]
     variation: f64,
     /// Take the rates from the real media in this folder or file
     #[arg(long, value_name = "PATH", conflicts_with_all = ["bitrate", "variation"])]
     media: Option<PathBuf>,
     /// Small files read each second, on all disks together
-    #[arg(long, value_name = "N", default_value = "20", value_parser = units::per_second)]
+    #[arg(long, value_name = "N", default_value = "20", value_parser = parse::per_second)]
     small_reads: f64,
     /// Their mean size
-    #[arg(long, value_name = "SIZE", default_value = "50kB", value_parser = units::read_bytes)]
+    #[arg(long, value_name = "SIZE", default_value = "50kB", value_parser = parse::read_bytes)]
     small_size: f64,
     #[arg(long, value_name = "DISK", default_value = disk_profile::DEFAULT, help = disk_profile::HELP)]
     disk: PathBuf,
     /// Plan for this much, as a mount's cache [default: as much as helps]
-    #[arg(long, value_name = "SIZE", value_parser = units::cache_bytes)]
+    #[arg(long, value_name = "SIZE", value_parser = parse::cache_bytes)]
     memory: Option<u64>,
     /// Print JSON
     #[arg(long)]
@@ -81,16 +82,16 @@ pub struct Arguments {
 #[derive(clap::Args)]
 struct Goal {
     /// So many glitches in one sitting are too many
-    #[arg(long, value_name = "N", default_value = "12", value_parser = units::count(1..=1_000_000))]
+    #[arg(long, value_name = "N", default_value = "12", value_parser = parse::count(1..=1_000_000))]
     glitches: usize,
     /// The length of a sitting
     #[arg(long, value_name = "TIME", default_value = "20min", value_parser = sitting_s)]
     duration: u32,
     /// The chance of too many that is accepted
-    #[arg(long, value_name = "CHANCE", default_value = "1%", value_parser = units::risk)]
+    #[arg(long, value_name = "CHANCE", default_value = "1%", value_parser = parse::risk)]
     risk: f64,
     /// 99% of small reads must take no longer
-    #[arg(long, value_name = "TIME", value_parser = units::seconds_with_unit)]
+    #[arg(long, value_name = "TIME", value_parser = parse::seconds_with_unit)]
     response: Option<f64>,
 }
 
@@ -98,12 +99,12 @@ struct Goal {
 fn bit_rates(text: &str) -> Parsed<Vec<f64>> {
     let ends = text.match_indices(',').map(|(at, _)| at).filter(|&at| text[..at].ends_with(char::is_alphabetic));
     let mut start = 0;
-    ends.chain([text.len()]).map(|end| units::bits_per_s(&text[std::mem::replace(&mut start, end + 1)..end])).collect()
+    ends.chain([text.len()]).map(|end| parse::bits_per_s(&text[std::mem::replace(&mut start, end + 1)..end])).collect()
 }
 
 /// A bare 90 would more likely mean minutes than rounds.
 fn sitting_s(text: &str) -> Parsed<u32> {
-    units::within(units::seconds_with_unit(text)?.round(), 1.0..=1e8, "a sitting is from 1s to 3 years")
+    parse::within(parse::seconds_with_unit(text)?.round(), 1.0..=1e8, "a sitting is from 1s to 3 years")
         .map(|s| s as u32)
 }
 
@@ -136,7 +137,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let (plan, out) = (Plan::new(&need, arguments.memory, response)?, &mut io::stdout().lock());
     let disk = arguments.disk.to_string_lossy();
     let disk = if arguments.disk.is_dir() { format!("the slowest of {disk}").into() } else { disk };
-    Ok(if arguments.json { text::write_json(out, &plan) } else { plan.write(out, &need, &disk, response) }?)
+    Ok(if arguments.json { json::write(out, &plan) } else { plan.write(out, &need, &disk, response) }?)
 }
 
 impl Arguments {
@@ -200,12 +201,9 @@ fn tell_room(arguments: &Arguments, pool: &Path) -> Result<()> {
     let fits = (wanted > 0).then_some(wanted as u64 <= room.streams);
     let out = &mut io::stdout().lock();
     if arguments.json {
-        return Ok(text::write_json(
-            out,
-            &RoomReport { more_streams: room.streams, bits_per_s: room.bits_per_s, fits },
-        )?);
+        return Ok(json::write(out, &RoomReport { more_streams: room.streams, bits_per_s: room.bits_per_s, fits })?);
     }
-    let (streams, rate) = (counted(room.streams as usize, "more stream"), units::bitrate(room.bits_per_s as f64));
+    let (streams, rate) = (counted(room.streams as usize, "more stream"), human::bitrate(room.bits_per_s as f64));
     writeln!(out, "The pool has room for {streams} of {rate}.")?;
     if fits == Some(false) {
         writeln!(out, "That is fewer than {wanted}. Give the pool as --disk to see what all its viewers need.")?;

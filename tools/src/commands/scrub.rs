@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use tactfs_fs::control::Request;
 
 use super::status::write_damage;
-use crate::{daemon, progress};
+use crate::{background_work, daemon};
 
 /// Read and check every copy of everything, and replace bad copies. Fails if anything is beyond repair.
 ///
@@ -21,7 +21,7 @@ pub struct Arguments {
 
 pub fn run(Arguments { directory }: &Arguments) -> Result<()> {
     daemon::ask::<()>(directory, &Request::Scrub)?;
-    let status = progress::follow(directory)?;
+    let status = background_work::follow(directory)?;
     let out = &mut io::stdout().lock();
     let written = writeln!(out, "Found {} bad copies. {} files are damaged.", status.bad_copies, status.damaged_count)
         .and_then(|()| write_damage(out, &status));

@@ -11,8 +11,9 @@ use rustix::io::Errno;
 use tactfs_fs::Setting;
 
 use crate::daemon;
-use crate::progress::Meter;
-use crate::text::{self, counted};
+use crate::output::escape;
+use crate::output::human::counted;
+use crate::output::progress::Meter;
 
 const AFTER_HELP: &str = "\
 Settings:
@@ -129,7 +130,7 @@ pub fn run(Arguments { recursive, path, changes }: &Arguments) -> Result<()> {
     };
     write!(out, "Changed {}.", counted(files, "file"))?;
     if files > 0 && changes.iter().any(|change| change.setting != Setting::Class) {
-        let directory = text::shell_word(&daemon::mount_of(path)?.0.directory);
+        let directory = escape::shell_word(&daemon::mount_of(path)?.0.directory);
         write!(out, " Data moves in the background; to wait for it: tactfs wait {directory}")?;
     }
     Ok(writeln!(out)?)

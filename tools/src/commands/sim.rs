@@ -20,7 +20,8 @@ use tactfs_sim::{Arrivals, MAX_WORK, Scenario};
 use self::figure::Figure;
 use self::rows::Row;
 use self::sweep::Setting;
-use crate::{text, units};
+use crate::output::json;
+use crate::parse;
 
 const AFTER_HELP: &str = "\
 Every number and every mechanism takes a list, and numbers also a range: 5,10,20 or 10..40:5. All combinations are run.
@@ -37,7 +38,7 @@ pub struct Arguments {
     #[command(flatten)]
     options: Box<options::Options>,
     /// Search for the most streams that have at most this part of their fragments late [default: 0]
-    #[arg(long, value_name = "PART", num_args = 0..=1, default_missing_value = "0", value_parser = units::fraction)]
+    #[arg(long, value_name = "PART", num_args = 0..=1, default_missing_value = "0", value_parser = parse::fraction)]
     most_streams: Option<f64>,
     /// Print JSON: an object for one run, an array for several
     #[arg(long, help_heading = "Output")]
@@ -92,8 +93,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     });
     let out = &mut io::stdout().lock();
     let printed = match &*rows {
-        [row] if arguments.json => text::write_json(out, row),
-        _ if arguments.json => text::write_json(out, &rows),
+        [row] if arguments.json => json::write(out, row),
+        _ if arguments.json => json::write(out, &rows),
         _ if arguments.csv => rows::write_csv(out, &rows),
         _ => rows::write_table(out, &rows, &shown),
     };

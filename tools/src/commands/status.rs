@@ -14,8 +14,9 @@ use tactfs_fs::control::Request;
 use tactfs_fs::report::{DiskStatus, Status};
 
 use self::health::Health;
-use crate::text::counted;
-use crate::{daemon, progress, style, text};
+use crate::output::human::{self, counted};
+use crate::output::{escape, json, table, terminal};
+use crate::{background_work, daemon};
 
 const LABEL_COLUMNS: usize = 8;
 const PARAGRAPH_COLUMNS: usize = 71;
@@ -35,14 +36,14 @@ pub fn run(Arguments { directory, json }: &Arguments) -> Result<()> {
     let (mount, _) = daemon::mount_of(directory)?;
     let status: Status = daemon::ask(directory, &Request::Status)?;
     let out = &mut io::stdout().lock();
-    Ok(if *json { text::write_json(out, &status) } else { write_status(out, &status, &mount.directory) }?)
+    Ok(if *json { json::write(out, &status) } else { write_status(out, &status, &mount.directory) }?)
 }
 
 pub fn write_damage(out: &mut impl Write, status: &Status) -> io::Result<()> {
     if status.damaged_count > 0 {
         writeln!(out, "\nParts of these files cannot be read:")?;
     }
-    status.damaged.iter().try_for_each(|file| writeln!(out, "  {}", text::printable(&file.path)))?;
+    status.damaged.iter().try_for_each(|file| writeln!(out, "  {}", escape::printable(&file.path)))?;
     let unlisted = status.damaged_count.saturating_sub(status.damaged.len());
     if unlisted > 0 { writeln!(out, "  and {unlisted} more") } else { Ok(()) }
 }
@@ -52,7 +53,7 @@ pub fn disk_state(disk: &DiskStatus) -> String {
 }
 
 pub fn describe_space(status: &Status) -> String {
-    format!("{} free of {}", text::size(status.free_bytes), text::size(status.size_bytes))
+    format!("{} free of {}", human::size(status.free_bytes), human::size(status.size_bytes))
 }
 
 fn write_paragraph(out: &mut impl Write, mut label: &str, paragraph: &str) -> io::Result<()> {
@@ -68,18 +69,18 @@ fn write_paragraph(out: &mut impl Write, mut label: &str, paragraph: &str) -> io
 
 fn write_status(out: &mut impl Write, status: &Status, directory: &Path) -> io::Result<()> {
     let health = Health::of(status);
-    let label = status.label.as_ref().map(|label| format!(" ({})", text::printable(label))).unwrap_or_default();
+    let label = status.label.as_ref().map(|label| format!(" ({})", escape::printable(label))).unwrap_or_default();
     writeln!(out, "pool:   {}{label}", status.uuid)?;
     let access = if status.read_only { ", read-only" } else { "" };
-    writeln!(out, "state:  {}{access}", style::paint(health.word(), health.colour()))?;
+    writeln!(out, "state:  {}{access}", terminal::paint(health.word(), health.colour()))?;
     for advice in advice::all(status, directory) {
         write_paragraph(out, "status:", &advice.meaning)?;
         write_paragraph(out, "action:", &advice.action)?;
         advice.command.iter().try_for_each(|command| writeln!(out, "{:LABEL_COLUMNS$}  {command}", ""))?;
     }
-    status.work.iter().try_for_each(|work| writeln!(out, "work:   {}", progress::describe(work)))?;
+    status.work.iter().try_for_each(|work| writeln!(out, "work:   {}", background_work::describe(work)))?;
     if status.unsettled_files > 0 {
-        writeln!(out, "work:   {}", progress::describe_unsettled(status))?;
+        writeln!(out, "work:   {}", background_work::describe_unsettled(status))?;
     }
     writeln!(out, "space:  {}\n", describe_space(status))?;
     write_disks(out, status)?;
@@ -89,13 +90,13 @@ fn write_status(out: &mut impl Write, status: &Status, directory: &Path) -> io::
 
 fn write_disks(out: &mut impl Write, status: &Status) -> io::Result<()> {
     let rows = status.disks.iter().enumerate().map(|(number, disk)| {
-        let (used, size) = (text::size(disk.used_bytes), text::size(disk.size_bytes));
+        let (used, size) = (human::size(disk.used_bytes), human::size(disk.size_bytes));
         let roles = [(disk.holds_data, "data"), (disk.holds_metadata, "metadata")];
         let roles: Vec<_> = roles.into_iter().filter_map(|(holds, role)| holds.then_some(role)).collect();
-        let path = text::printable(&disk.name.path);
+        let path = escape::printable(&disk.name.path);
         [number.to_string(), disk_state(disk), used, size, disk.errors.to_string(), roles.join("+"), path]
     });
-    text::write_table(out, ["DISK", "STATE", "USED", "SIZE", "ERRORS", "HOLDS", "PATH"], rows.collect())
+    table::write(out, ["DISK", "STATE", "USED", "SIZE", "ERRORS", "HOLDS", "PATH"], rows.collect())
 }
 
 fn write_streams(out: &mut impl Write, status: &Status) -> io::Result<()> {
@@ -105,11 +106,11 @@ fn write_streams(out: &mut impl Write, status: &Status) -> io::Result<()> {
     let rows = status.streams.iter().map(|stream| {
         let rate = format!("{:.1}", stream.bits_per_s as f64 / 1e6);
         let admitted = if stream.admitted { "yes" } else { "no" };
-        [admitted.into(), rate, stream.glitches.to_string(), text::printable(&stream.name.path)]
+        [admitted.into(), rate, stream.glitches.to_string(), escape::printable(&stream.name.path)]
     });
     if status.streams.is_empty() {
         Ok(())
     } else {
-        text::write_table(out, ["ADMITTED", "MBIT/S", "GLITCHES", "PATH"], rows.collect())
+        table::write(out, ["ADMITTED", "MBIT/S", "GLITCHES", "PATH"], rows.collect())
     }
 }

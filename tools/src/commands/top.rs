@@ -14,7 +14,8 @@ use anyhow::Result;
 
 use self::activity::{History, INTERVAL};
 use self::page::Page;
-use crate::{daemon, style};
+use crate::daemon;
+use crate::output::terminal;
 
 /// Watch a mounted pool: what each disk's time goes to, and how each stream is doing.
 ///
@@ -31,7 +32,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut history = History::new(directory.clone());
     // A pool that does not answer at all is an error, and leaves the terminal alone.
     history.sample()?;
-    if style::is_screen(&io::stdout()) {
+    if terminal::is_screen(&io::stdout()) {
         return screen::run(&directory, history);
     }
     std::thread::sleep(INTERVAL);

@@ -7,8 +7,8 @@ use anyhow::{Result, bail};
 use tactfs_fs::control::Request;
 use tactfs_fs::report::Status;
 
-use crate::daemon;
-use crate::progress::{self, Meter};
+use crate::output::progress::{self, Meter};
+use crate::{background_work, daemon};
 
 /// Wait until everything written so far is timed, laid out and durable.
 #[derive(clap::Args)]
@@ -31,8 +31,8 @@ pub fn run(Arguments { directory }: &Arguments) -> Result<()> {
         }
         // Whatever makes this fail also ends the wait, which gives the reason.
         match daemon::ask::<Status>(directory, &Request::Status) {
-            Ok(Status { work: Some(work), .. }) => meter.show_work(&work),
-            Ok(status) if status.unsettled_files > 0 => meter.show(&progress::describe_unsettled(&status)),
+            Ok(Status { work: Some(work), .. }) => background_work::show(&mut meter, &work),
+            Ok(status) if status.unsettled_files > 0 => meter.show(&background_work::describe_unsettled(&status)),
             _ => meter.show("writing to the disks"),
         }
     }

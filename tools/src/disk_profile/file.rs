@@ -10,8 +10,8 @@ use serde::Deserialize;
 use tactfs_qos::disk_model::Datasheet;
 use toml::{Spanned, Value};
 
-use crate::text;
-use crate::units::{self, Parsed};
+use crate::output::escape;
+use crate::parse::{self, Parsed};
 
 const MOST_BYTES: u64 = 64 << 10;
 /// How far the average seek lies from the shortest towards the longest, on the curve that a datasheet is given.
@@ -47,7 +47,11 @@ pub fn read(path: &Path) -> Result<Datasheet> {
     let text = decode(&bytes);
     parse(&text).map_err(|Fault { offset, cause }| {
         let line = offset.map(|offset| 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count());
-        anyhow!("{path:?}{}: {}", line.map_or(String::new(), |line| format!(", line {line}")), text::printable(&cause))
+        anyhow!(
+            "{path:?}{}: {}",
+            line.map_or(String::new(), |line| format!(", line {line}")),
+            escape::printable(&cause)
+        )
     })
 }
 
@@ -75,16 +79,16 @@ fn parse(text: &str) -> Result<Datasheet, Fault> {
     let missing = |cause: &str| Fault { offset: None, cause: cause.into() };
 
     let revolutions = |text: &str| {
-        let rpm = units::count(0..=30_000)(text.trim().trim_end_matches("rpm"))?;
+        let rpm = parse::count(0..=30_000)(text.trim().trim_end_matches("rpm"))?;
         if (1..1000).contains(&rpm) { Err("expected 0, or 1000 to 30000".into()) } else { Ok(rpm as f64) }
     };
     let rpm = figure("rpm", &entries.rpm, revolutions)?.ok_or(missing("rpm is missing; for an SSD write rpm = 0"))?;
-    let rate = |range, rule| move |text: &str| units::within(units::bytes_per_s(text)?, range, rule);
+    let rate = |range, rule| move |text: &str| parse::within(parse::bytes_per_s(text)?, range, rule);
     let outer = figure("outer_rate", &entries.outer_rate, rate(1e5..=1e11, "expected 100 kB/s to 100 GB/s"))?;
     let outer = outer.ok_or(missing("outer_rate is missing; write it as in: outer_rate = \"250 MB/s\""))?;
     let rule = "expected at most outer_rate, and at least a tenth of it";
     let inner = figure("inner_rate", &entries.inner_rate, rate(outer / 10.0..=outer, rule))?;
-    let size = |text: &str| units::within(units::bytes(text)?, 1e9..=1e15, "expected 1 GB to 1 PB");
+    let size = |text: &str| parse::within(parse::bytes(text)?, 1e9..=1e15, "expected 1 GB to 1 PB");
 
     let (shortest_seek_s, longest_seek_s) = seeks(&entries, rpm > 0.0)?;
     let overhead_s = figure("overhead", &entries.overhead, |text| delay(text, 0.0..=0.1, "expected at most 100 ms"))?;
@@ -119,7 +123,7 @@ fn seeks(entries: &Entries, spins: bool) -> Result<(f64, f64), Fault> {
 }
 
 fn delay(text: &str, range_s: RangeInclusive<f64>, rule: &str) -> Parsed<f64> {
-    units::within(if text.trim() == "0" { 0.0 } else { units::seconds_with_unit(text)? }, range_s, rule)
+    parse::within(if text.trim() == "0" { 0.0 } else { parse::seconds_with_unit(text)? }, range_s, rule)
 }
 
 fn figure(key: &str, entry: &Entry, parse: impl FnOnce(&str) -> Parsed<f64>) -> Result<Option<f64>, Fault> {

@@ -14,7 +14,8 @@ use tactfs_fs::control::Request;
 use super::Load;
 use super::clip::{Clip, fill_with_noise};
 use super::player::{self, Original, Title};
-use crate::{daemon, interrupt, interruptible, text};
+use crate::output::human;
+use crate::{daemon, interrupt};
 
 pub(super) const COPY_CHUNK_BYTES: usize = 1 << 20;
 pub(super) const ARCHIVE_BITS_PER_S: u64 = 25_000_000;
@@ -151,7 +152,7 @@ impl Library {
             let asked = folder.clone();
             // Only the mount's owner may ask, and anyone else can still measure.
             if daemon::mount_of(folder).is_ok()
-                && let Err(error) = interruptible::run(move || daemon::ask::<()>(&asked, &Request::Wait))?
+                && let Err(error) = interrupt::run_or_abandon(move || daemon::ask::<()>(&asked, &Request::Wait))?
             {
                 eprintln!("tactfs: cannot wait for the files to be laid out: {error:#}");
             }
@@ -195,7 +196,7 @@ pub(super) fn evict(file: &File, offset: u64, bytes: u64) {
 pub fn check_free_space(directory: &Path, needed_bytes: u64) -> Result<()> {
     let space = rustix::fs::statvfs(directory).with_context(|| format!("cannot use {directory:?}"))?;
     let free_bytes = space.f_bavail.saturating_mul(space.f_frsize);
-    let (needed, free) = (text::size(needed_bytes), text::size(free_bytes));
+    let (needed, free) = (human::size(needed_bytes), human::size(free_bytes));
     ensure!(needed_bytes <= free_bytes, "this needs {needed} in {directory:?}, which has {free} free");
     Ok(())
 }

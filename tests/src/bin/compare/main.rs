@@ -8,6 +8,7 @@ mod command;
 mod disk;
 mod disk_files;
 mod filesystem;
+#[expect(dead_code, reason = "shared with the tactfs command, which uses all of it")]
 #[path = "../../../../tools/src/interrupt.rs"]
 mod interrupt;
 mod loop_device;

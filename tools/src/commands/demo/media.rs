@@ -9,8 +9,9 @@ use anyhow::{Context, Result, ensure};
 use tactfs_fs::control::Request;
 use tactfs_fs::report::Layout;
 
+use crate::output::{escape, human};
 use crate::workload::{Original, Title};
-use crate::{daemon, interrupt, interruptible, text};
+use crate::{daemon, interrupt};
 
 const BYTES_BETWEEN_CHECKS: u64 = 8 << 20;
 
@@ -41,8 +42,8 @@ impl Media {
     /// Copies the files to the pool mounted on `directory`, which finds their time maps.
     pub fn store(self, directory: &Path, progress: &mut impl Write) -> Result<Vec<Title>> {
         let store = |(number, source): (usize, Source)| {
-            let name = text::printable(&source.path.to_string_lossy());
-            writeln!(progress, "      {name} ({})", text::size(source.size_bytes))?;
+            let name = escape::printable(&source.path.to_string_lossy());
+            writeln!(progress, "      {name} ({})", human::size(source.size_bytes))?;
             // A folder each, since two may have one name.
             source.store(&directory.join(format!("media/{number}")))
         };
@@ -61,7 +62,7 @@ impl Source {
         let ino = copy.metadata()?.ino();
         drop(copy);
         let stored = path.clone();
-        let layout = interruptible::run(move || -> Result<Layout> {
+        let layout = interrupt::run_or_abandon(move || -> Result<Layout> {
             daemon::ask::<()>(&stored, &Request::Wait)?;
             daemon::ask(&stored, &Request::Inspect { ino })
         })??;

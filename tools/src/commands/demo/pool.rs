@@ -16,7 +16,7 @@ use tactfs_layout::units::MIB;
 use tempfile::TempDir;
 
 use super::server;
-use crate::{disks, interrupt, interruptible, workload};
+use crate::{disks, interrupt, workload};
 
 pub const DISKS: u64 = 2;
 /// For metadata, the reserve, and space that waits for a commit to be freed.
@@ -78,7 +78,7 @@ impl Pool {
             created.with_context(|| format!("cannot create {image:?}"))?;
         }
         let disks = open_disks(folder)?;
-        interruptible::run(|| -> Result<()> {
+        interrupt::run_or_abandon(|| -> Result<()> {
             tactfs_mkfs::format(tactfs_mkfs::vet(disks, false)?, 1).map(drop).context("formatting failed")
         })?
     }

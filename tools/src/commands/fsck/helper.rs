@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use crate::disks;
-use crate::pool_name::PoolName;
+use crate::disks::pool_name::PoolName;
 
 /// Check a pool for fsck(8). One disk, tactfs:LABEL or tactfs:UUID stands for the whole pool.
 ///

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use ratatui::style::Color;
 use tactfs_fs::report::{Fragment, Layout};
 
-use crate::style;
-use crate::text::{self, clock, counted};
+use crate::output::human::{self, clock, counted};
+use crate::output::terminal;
 
 const CHART_ROWS: usize = 6;
 const EIGHTHS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
@@ -54,7 +54,7 @@ fn rate_chart(bytes_by_column: &[f64], column_s: f64) -> impl Iterator<Item = St
         let bars: String =
             bytes_by_column.iter().map(|bytes| EIGHTHS[eighths(bytes).saturating_sub(8 * row).min(8)]).collect();
         let label = if row == CHART_ROWS - 1 { &peak } else { "" };
-        format!("{label:>LABEL_COLUMNS$} {}", style::paint(bars.trim_end(), Color::Cyan))
+        format!("{label:>LABEL_COLUMNS$} {}", terminal::paint(bars.trim_end(), Color::Cyan))
     })
 }
 
@@ -85,7 +85,7 @@ pub fn draw(layout: &Layout, page_columns: usize) -> Vec<String> {
     if seconds.is_some() {
         lines.extend(rate_chart(&total, axis.length / axis.columns as f64));
     }
-    let (start, end) = seconds.map_or(("0", text::size(layout.size_bytes)), |seconds| ("0:00", clock(seconds as u64)));
+    let (start, end) = seconds.map_or(("0", human::size(layout.size_bytes)), |seconds| ("0:00", clock(seconds as u64)));
     lines.push(format!("{:LABEL_COLUMNS$} {start}{end:>1$}", "", axis.columns.saturating_sub(start.len())));
     lines.extend(disks.iter().map(|(number, disk)| {
         let shade = |(here, all): (&f64, &f64)| match here / all {
@@ -93,7 +93,7 @@ pub fn draw(layout: &Layout, page_columns: usize) -> Vec<String> {
             _ => SHADES[0],
         };
         let shades: String = disk.by_column.iter().zip(&total).map(shade).collect();
-        let (label, size) = (format!("disk {number}"), text::size(disk.bytes));
+        let (label, size) = (format!("disk {number}"), human::size(disk.bytes));
         format!("{label:>LABEL_COLUMNS$} {shades} {size} in {}", counted(disk.runs, "run"))
     }));
     lines

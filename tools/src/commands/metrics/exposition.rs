@@ -10,9 +10,10 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram};
 use prometheus_client::registry::Registry;
 use tactfs_fs::report::{DiskState, DiskStatus, Room, Status};
 
+use crate::background_work;
 use crate::commands::status::health::Health;
 use crate::commands::status::reading::Reading;
-use crate::{progress, text};
+use crate::output::escape;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -41,7 +42,8 @@ impl Writer<'_> {
         self.one(Gauge, "damaged_files", "Files that have lost data.", status.damaged_count as f64)?;
         self.one(Gauge, "unsettled_files", "Files yet to be timed or re-cut.", status.unsettled_files as f64)?;
         self.one(Gauge, "bad_copies", "Found by the work under way, or else by the last.", status.bad_copies as f64)?;
-        let work = status.work.iter().map(|work| (vec![("kind", work.kind.clone())], progress::share_done(work)));
+        let work =
+            status.work.iter().map(|work| (vec![("kind", work.kind.clone())], background_work::share_done(work)));
         self.family(Gauge, "work_done_ratio", "Progress of a scrub, a rebuild or a rebalance.", work.collect())
     }
 
@@ -112,7 +114,7 @@ impl Collector for Scrape {
 
 /// In the format of [`prometheus_text::CONTENT_TYPE`]. The mount point tells the pools of one machine apart.
 pub fn encode(directory: &Path, reading: Option<Reading>) -> Result<String, fmt::Error> {
-    let label = (Cow::from("mountpoint"), Cow::from(text::printable(&directory.to_string_lossy())));
+    let label = (Cow::from("mountpoint"), Cow::from(escape::printable(&directory.to_string_lossy())));
     let mut registry = Registry::with_prefix_and_labels("tactfs", std::iter::once(label));
     registry.register_collector(Box::new(Scrape(reading)));
     let mut text = String::new();

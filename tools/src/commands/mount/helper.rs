@@ -8,8 +8,10 @@ use anyhow::{Context, Result, ensure};
 use tactfs_fs::control::Request;
 use tactfs_fs::report::Status;
 
-use crate::pool_name::PoolName;
-use crate::{daemon, discovery, mount_options, text};
+use crate::disks::pool_name::PoolName;
+use crate::disks::search;
+use crate::output::escape;
+use crate::{daemon, mount_options};
 
 /// As in mount(8).
 const MOUNT_FAILURE: u8 = 32;
@@ -80,7 +82,7 @@ fn mount(Arguments { source, directory, options, sloppy, fake, .. }: &Arguments)
 fn is_mounted_on(name: &PoolName, directory: &Path) -> bool {
     daemon::mount_of(directory).is_ok_and(|(_, is_root)| is_root)
         && daemon::ask::<Status>(directory, &Request::Status).is_ok_and(|status| {
-            discovery::discover(name, Duration::ZERO).is_ok_and(|found| found.pool.uuid.to_string() == status.uuid)
+            search::discover(name, Duration::ZERO).is_ok_and(|found| found.pool.uuid.to_string() == status.uuid)
         })
 }
 
@@ -96,7 +98,7 @@ fn remount(directory: &Path, options: &[String]) -> Result<()> {
         format!("cannot remount {directory:?} (if it is busy, close the files being written in it)")
     })?;
     for option in options.iter().filter(|option| option.contains('=') && !option.starts_with("x-")) {
-        eprintln!("tactfs: remounting does not apply {}; the next mount will", text::printable(option));
+        eprintln!("tactfs: remounting does not apply {}; the next mount will", escape::printable(option));
     }
     daemon::ask(directory, &Request::Sync)
 }

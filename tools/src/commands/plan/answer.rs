@@ -10,8 +10,8 @@ use tactfs_layout::units::MIB;
 use super::MOST_VIEWERS;
 use super::sizing::{Bound, Need};
 use super::trial::{Trial, Trials};
-use crate::text::{self, counted};
-use crate::units;
+use crate::output::human::{self, counted};
+use crate::output::{escape, table};
 
 #[derive(Serialize)]
 pub struct Plan {
@@ -40,7 +40,7 @@ impl Plan {
                 "the goal is impossible: {MAX_DISKS} disks, the most in one pool, cannot carry {} at {} in all; split \
                  them over several pools, or use a faster --disk",
                 counted(need.viewers.len(), "viewer"),
-                units::bitrate(8.0 * need.bytes_per_s())
+                human::bitrate(8.0 * need.bytes_per_s())
             )
         })?;
         let bounded_disks = need.fewest_disks(admitting_disks, lookahead).with_context(|| {
@@ -68,7 +68,7 @@ impl Plan {
     pub fn write(&self, out: &mut impl Write, need: &Need, disk: &str, response_s: Option<f64>) -> io::Result<()> {
         let Self { disks, admitting_disks, admitted_viewers, cache: option, .. } = self;
         let (viewers, mean) = (counted(self.viewers, "viewer"), self.bits_per_s as f64 / self.viewers as f64);
-        let (mean, small) = (units::bitrate(mean), units::rounded(need.small_per_s));
+        let (mean, small) = (human::bitrate(mean), human::rounded(need.small_per_s));
         writeln!(out, "For {viewers} at a mean of {mean}, and {small} small reads a second:\n")?;
         let fewer = match admitting_disks < disks {
             true => {
@@ -82,11 +82,11 @@ impl Plan {
         };
         let at_least = if *admitted_viewers == MOST_VIEWERS { " or more" } else { "" };
         let rows = [
-            ["Disks".into(), format!("{disks} x {}", text::printable(disk)), fewer],
+            ["Disks".into(), format!("{disks} x {}", escape::printable(disk)), fewer],
             ["Memory".into(), format!("cache={option}"), least],
             ["Admits".into(), counted(*admitted_viewers, "viewer") + at_least, String::new()],
         ];
-        text::write_rows(out, &rows)?;
+        table::write_rows(out, &rows)?;
         writeln!(out)?;
 
         let simulated =
@@ -94,27 +94,27 @@ impl Plan {
         let (goal, none) = (&need.goal, || String::from("-"));
         let rows = vec![
             [
-                format!("{} or more glitches in {}", goal.glitches, units::time(goal.lifetime_rounds.into())),
-                units::percent(goal.risk),
-                units::chance(self.bound.risk, goal.risk.min(1e-6)),
+                format!("{} or more glitches in {}", goal.glitches, human::time(goal.lifetime_rounds.into())),
+                human::percent(goal.risk),
+                human::chance(self.bound.risk, goal.risk.min(1e-6)),
                 none(),
             ],
             [
                 "Late seconds".into(),
                 none(),
-                units::chance(self.bound.glitch_rate, 1e-6),
+                human::chance(self.bound.glitch_rate, 1e-6),
                 simulated(&|trial| Some(format!("{} of {}", trial.glitches, trial.fragments))),
             ],
-            ["Small reads, mean".into(), none(), none(), simulated(&|trial| trial.mean_s.map(units::time))],
+            ["Small reads, mean".into(), none(), none(), simulated(&|trial| trial.mean_s.map(human::time))],
             [
                 "Small reads, 99%".into(),
-                response_s.map_or_else(none, units::time),
+                response_s.map_or_else(none, human::time),
                 none(),
-                simulated(&|trial| trial.p99_s.map(units::time)),
+                simulated(&|trial| trial.p99_s.map(human::time)),
             ],
-            ["Disks busy".into(), none(), none(), simulated(&|trial| Some(units::percent(trial.utilisation)))],
+            ["Disks busy".into(), none(), none(), simulated(&|trial| Some(human::percent(trial.utilisation)))],
         ];
-        text::write_table(out, ["", "GOAL", "BOUND", "SIMULATED"], rows)?;
+        table::write(out, ["", "GOAL", "BOUND", "SIMULATED"], rows)?;
         match self.simulated {
             Some(_) => Ok(()),
             None => {

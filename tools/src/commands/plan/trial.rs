@@ -9,7 +9,7 @@ use tactfs_sim::{Scenario, SmallLoad};
 
 use super::sizing::Need;
 use crate::disk_profile::random_read_s;
-use crate::units;
+use crate::output::human;
 
 /// Of [`Scenario::work`]: about a second. It is a count and not a time, so that answers can be repeated.
 const SINGLE_WORK: f64 = 1.2e6;
@@ -88,7 +88,7 @@ impl Trials<'_> {
             Some(p99_s) => bail!(
                 "the goal is impossible: even an idle disk of this kind takes up to {} for 99% of small reads; allow a \
                  longer --response, or use a faster --disk",
-                units::time(p99_s)
+                human::time(p99_s)
             ),
             None => Ok(()),
         }

@@ -15,7 +15,7 @@ use super::sweep::{List, MOST_RUNS, Point, Setting, numbers, words};
 use crate::commands::model::deviation_bytes;
 use crate::commands::plan::{Library, USUAL_SMALL_BYTES};
 use crate::disk_profile;
-use crate::units::{self, Parsed};
+use crate::parse::{self, Parsed};
 
 /// How many streams it takes to stand for the mix of titles in a folder.
 const TITLES_IN_MIX: usize = 64;
@@ -37,17 +37,17 @@ pub struct Options {
     #[arg(required_unless_present = "most_streams", conflicts_with = "most_streams")]
     streams: Option<List<f64>>,
     /// The mean of each stream [default: 25M]
-    #[arg(long, value_name = "RATE", value_parser = numbers(units::bits_per_s), help_heading = "Streams")]
+    #[arg(long, value_name = "RATE", value_parser = numbers(parse::bits_per_s), help_heading = "Streams")]
     bitrate: Option<List<f64>>,
     /// The same, as the size of one second
-    #[arg(long, value_name = "SIZE", value_parser = numbers(units::read_bytes), help_heading = "Streams")]
+    #[arg(long, value_name = "SIZE", value_parser = numbers(parse::read_bytes), help_heading = "Streams")]
     #[arg(conflicts_with = "bitrate")]
     fragment_mean: Option<List<f64>>,
     /// The standard deviation of that size [default: 30% of the mean]
-    #[arg(long, value_name = "SIZE", value_parser = numbers(units::deviation_bytes), help_heading = "Streams")]
+    #[arg(long, value_name = "SIZE", value_parser = numbers(parse::deviation_bytes), help_heading = "Streams")]
     fragment_sd: Option<List<f64>>,
     /// How long a size lasts, on average [default: 1s]
-    #[arg(long, value_name = "TIME", value_parser = numbers(units::seconds), help_heading = "Streams")]
+    #[arg(long, value_name = "TIME", value_parser = numbers(parse::seconds), help_heading = "Streams")]
     scene: Option<List<f64>>,
     /// Play the real media in this folder or file instead
     #[arg(long, value_name = "PATH", help_heading = "Streams")]
@@ -58,16 +58,16 @@ pub struct Options {
     title: Option<List<f64>>,
 
     /// Small requests per second on each disk [default: 0]
-    #[arg(long, value_name = "N", value_parser = numbers(units::per_second), help_heading = "Other load")]
+    #[arg(long, value_name = "N", value_parser = numbers(parse::per_second), help_heading = "Other load")]
     rate: Option<List<f64>>,
     /// Instead, keep so many waiting on each disk
     #[arg(long, value_name = "N", value_parser = counts(1, 2000), help_heading = "Other load", conflicts_with = "rate")]
     outstanding: Option<List<f64>>,
     /// Their mean size [default: 50kB]
-    #[arg(long, value_name = "SIZE", value_parser = numbers(units::read_bytes), help_heading = "Other load")]
+    #[arg(long, value_name = "SIZE", value_parser = numbers(parse::read_bytes), help_heading = "Other load")]
     request_mean: Option<List<f64>>,
     /// Its standard deviation [default: 30% of the mean]
-    #[arg(long, value_name = "SIZE", value_parser = numbers(units::deviation_bytes), help_heading = "Other load")]
+    #[arg(long, value_name = "SIZE", value_parser = numbers(parse::deviation_bytes), help_heading = "Other load")]
     request_sd: Option<List<f64>>,
     /// Readers at full speed on each disk [default: 0]
     #[arg(long, value_name = "N", value_parser = counts(0, 64), help_heading = "Other load")]
@@ -86,7 +86,7 @@ pub struct Options {
     #[arg(long, value_name = "NAME", value_parser = words::<ReadSize>, help_heading = "Mechanisms")]
     read_size: Option<List<ReadSize>>,
     /// The part of the memory that admission leaves out [default: 0]
-    #[arg(long, value_name = "PART", value_parser = numbers(units::fraction), help_heading = "Mechanisms")]
+    #[arg(long, value_name = "PART", value_parser = numbers(parse::fraction), help_heading = "Mechanisms")]
     buffer_discount: Option<List<f64>>,
     /// Fragments for each turn on a disk, or none to keep each title on one [default: 1]
     #[arg(long, value_name = "N", value_parser = numbers(stripe), help_heading = "Mechanisms")]
@@ -115,20 +115,20 @@ impl std::str::FromStr for Copies {
 }
 
 fn counts(least: usize, most: usize) -> impl Fn(&str) -> Parsed<List<f64>> + Clone {
-    numbers(move |text: &str| units::count(least..=most)(text).map(|count| count as f64))
+    numbers(move |text: &str| parse::count(least..=most)(text).map(|count| count as f64))
 }
 
 fn memory(text: &str) -> Parsed<f64> {
-    units::within(units::cache_bytes(text)? as f64, 65536.0..=f64::MAX, "memory is at least 64K")
+    parse::within(parse::cache_bytes(text)? as f64, 65536.0..=f64::MAX, "memory is at least 64K")
 }
 
 fn rounds(text: &str) -> Parsed<f64> {
-    units::rounds(text).map(f64::from)
+    parse::rounds(text).map(f64::from)
 }
 
 /// Zero stands for none.
 fn stripe(text: &str) -> Parsed<f64> {
-    let count = || units::count(1..=3600)(text).map_err(|cause| cause + ", or none");
+    let count = || parse::count(1..=3600)(text).map_err(|cause| cause + ", or none");
     if text == "none" { Ok(0.0) } else { count().map(|count| count as f64) }
 }
 

@@ -9,7 +9,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use super::figure::Figure;
 use super::rows::Row;
 use super::sweep::Setting;
-use crate::units;
+use crate::output::human;
 
 const PLOT_WIDTH: u32 = 600;
 const PLOT_HEIGHT: u32 = 400;
@@ -178,7 +178,7 @@ fn draw_bars(area: &Area, all: &[Series], top: f64, label_width: u32, axis: &str
         let right = left + (value.unwrap_or(0.0) / top * longest).round() as i32;
         write(area, &series.label, HPos::Right, (left - 8, y))?;
         area.draw(&Rectangle::new([(left, y - 9), (right, y + 9)], COLOURS[0].filled()))?;
-        write(area, &value.map_or("overloaded".into(), units::rounded), HPos::Left, (right + 6, y))?;
+        write(area, &value.map_or("overloaded".into(), human::rounded), HPos::Left, (right + 6, y))?;
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::figure::Figure;
 use super::sweep::Setting;
-use crate::{text, units};
+use crate::output::{human, table};
 
 pub struct Row {
     /// The policy, and the options that have several values.
@@ -40,8 +40,8 @@ impl Serialize for Row {
 impl Setting {
     pub fn label(&self) -> String {
         match (self.key, self.value.as_f64()) {
-            ("memory", Some(bytes)) => text::size(bytes as u64),
-            ("bitrate", Some(bits_per_s)) => units::bitrate(bits_per_s),
+            ("memory", Some(bytes)) => human::size(bytes as u64),
+            ("bitrate", Some(bits_per_s)) => human::bitrate(bits_per_s),
             _ => plain(&self.value),
         }
     }
@@ -71,11 +71,11 @@ pub fn write_table(out: &mut impl Write, rows: &[Row], shown: &[Figure]) -> io::
     let cells = |row: &Row| {
         let cell = |&figure: &Figure| match row.scaled(figure) {
             Some(value) if value >= 100.0 => format!("{value:.0}"),
-            Some(value) => units::rounded(value),
+            Some(value) => human::rounded(value),
             None if row.overload.is_some() && figure == shown[0] => "overloaded".into(),
             None => "-".into(),
         };
         row.settings.iter().map(Setting::label).chain(shown.iter().map(cell)).collect()
     };
-    text::write_rows(out, &std::iter::once(header).chain(rows.iter().map(cells)).collect::<Vec<Vec<String>>>())
+    table::write_rows(out, &std::iter::once(header).chain(rows.iter().map(cells)).collect::<Vec<Vec<String>>>())
 }

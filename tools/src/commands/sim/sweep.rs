@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::units::Parsed;
+use crate::parse::Parsed;
 
 pub const MOST_RUNS: usize = 500;
 
@@ -97,11 +97,11 @@ impl Point {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::units;
+    use crate::parse;
 
     #[test]
     fn lists_and_ranges_mix() {
-        let parse = |text| numbers(units::bytes)(text).map(|List(values)| values);
+        let parse = |text| numbers(parse::bytes)(text).map(|List(values)| values);
         assert_eq!(parse("1, 3..5,1kB..2kB:500"), Ok(vec![1.0, 3.0, 4.0, 5.0, 1000.0, 1500.0, 2000.0]));
         assert_eq!(parse("0.1..0.3:0.1"), Ok(vec![0.1, 0.2, 0.3]));
         for text in ["", "1,", "600,000", "5..1", "1..5:0", "1..1e9", "0..0.5", "1..", "..5", "1..nan", "1..2..3"] {

@@ -5,7 +5,8 @@ use std::path::Path;
 use tactfs_fs::report::{DiskState, DiskStatus, Status};
 
 use super::health::{is_lost, is_rebuilding, refused_streams};
-use crate::text::{self, counted};
+use crate::output::escape;
+use crate::output::human::counted;
 
 const NEARLY_FULL_PERCENT: u64 = 5;
 /// Only spinning disks are judged by this. The time of a fast device is mostly the machine's, and swings with its load.
@@ -30,7 +31,7 @@ struct Adviser<'a> {
 
 /// The most urgent comes first. There is always one.
 pub fn all(status: &Status, directory: &Path) -> Vec<Advice> {
-    let adviser = Adviser { status, directory: text::shell_word(directory) };
+    let adviser = Adviser { status, directory: escape::shell_word(directory) };
     let of_disks = |judge: fn(&Adviser<'_>, usize, &DiskStatus) -> Option<Advice>| {
         status.disks.iter().enumerate().map(|(number, disk)| judge(&adviser, number, disk)).collect()
     };
@@ -79,7 +80,7 @@ impl Adviser<'_> {
     }
 
     fn halted(&self) -> Option<Advice> {
-        let cause = text::printable(self.status.halted.as_ref()?);
+        let cause = escape::printable(self.status.halted.as_ref()?);
         advice(
             format!("The pool has halted: {cause}. Files can be read but not changed. The disks keep the last commit."),
             "Check the disks, their cables and the kernel's log. Then unmount, and mount again:",
@@ -104,7 +105,7 @@ impl Adviser<'_> {
     fn lost_metadata(&self) -> Option<Advice> {
         (self.status.lost_metadata_pages > 0).then_some(())?;
         let present = self.status.disks.iter().filter(|disk| disk.state != DiskState::Missing);
-        let disks: Vec<String> = present.map(|disk| text::shell_word(&disk.name.to_path())).collect();
+        let disks: Vec<String> = present.map(|disk| escape::shell_word(&disk.name.to_path())).collect();
         let (action, flag) = if self.status.disks.iter().all(|disk| disk.state == DiskState::Online) {
             ("Copy out what you cannot afford to lose. Then unmount, and repair:", "--repair")
         } else {
@@ -130,7 +131,7 @@ impl Adviser<'_> {
     fn unfinished(&self) -> Option<Advice> {
         self.status.work.is_none().then_some(())?;
         let meaning = match (&self.status.work_failure, self.status.disks.iter().position(|disk| disk.removing)) {
-            (Some(cause), _) => format!("Some files could not be checked or moved: {}.", text::printable(cause)),
+            (Some(cause), _) => format!("Some files could not be checked or moved: {}.", escape::printable(cause)),
             (None, Some(number)) => format!("Disk {number} stays in the pool while it has the only copy of some data."),
             (None, None) => return None,
         };

@@ -10,11 +10,12 @@ use tactfs_fs::report::{ByClass, DiskState, StreamStatus};
 use super::activity::Activity;
 use super::grid::Column::{Figures, Words};
 use super::grid::{self, Column};
+use crate::background_work;
 use crate::commands::status::health::{Health, refused_streams};
 use crate::commands::status::{describe_space, disk_state};
-use crate::progress;
-use crate::style::tint;
-use crate::text::{self, clock};
+use crate::output::escape;
+use crate::output::human::clock;
+use crate::output::terminal::tint;
 
 /// In the order of `ByClass::named`. The marks differ, so that the bars can be read without colour.
 const MARKS: [(&str, Color); 5] =
@@ -68,7 +69,7 @@ fn milliseconds(seconds: f64) -> String {
 fn summary(directory: &Path, activity: &Activity, width: Option<usize>) -> Vec<Line<'static>> {
     let Activity { status, room, small_reads, .. } = activity;
     let (health, refused) = (Health::of(status), refused_streams(status));
-    let name = grid::keep_end(text::printable(&directory.to_string_lossy()), width.map_or(usize::MAX, |all| all / 3));
+    let name = grid::keep_end(escape::printable(&directory.to_string_lossy()), width.map_or(usize::MAX, |all| all / 3));
     let hint = if health == Health::Online { "" } else { " (see `tactfs status`)" };
     let pool = vec![
         format!("{name} is ").into(),
@@ -90,7 +91,7 @@ fn summary(directory: &Path, activity: &Activity, width: Option<usize>) -> Vec<L
         format!("{:.1} a second, mean {}; half under {half}, 99% under {most}", reads.per_s, milliseconds(reads.mean_s))
     });
     let mut rows = vec![("Pool", pool), ("Streams", streams), ("Small reads", vec![small_reads.into()])];
-    rows.extend(status.work.iter().map(|work| ("Work", vec![progress::describe(work).into()])));
+    rows.extend(status.work.iter().map(|work| ("Work", vec![background_work::describe(work).into()])));
     let line = |(label, spans): (&'static str, Vec<Span<'static>>)| {
         [grid::heading(label), " ".repeat(13 - label.len()).into()].into_iter().chain(spans).collect()
     };
@@ -147,7 +148,7 @@ fn stream_cells(stream: &StreamStatus) -> [Span<'static>; 7] {
             (true, true) => "recording".into(),
             (true, false) => "playing".into(),
         },
-        known(stream.program.as_ref().map(|program| grid::keep_end(text::printable(program), 15))),
+        known(stream.program.as_ref().map(|program| grid::keep_end(escape::printable(program), 15))),
         known(stream.pid.map(|pid| pid.to_string())),
         format!("{:.1}", stream.bits_per_s as f64 / 1e6).into(),
         known(stream.position_s.map(|position_s| clock(position_s as u64) + &duration.unwrap_or_default())),
@@ -174,7 +175,7 @@ fn streams(streams: &[StreamStatus], width: Option<usize>) -> Vec<Line<'static>>
     }
     lines[0].push_span(grid::heading("FILE"));
     for (line, stream) in lines[1..].iter_mut().zip(streams) {
-        line.push_span(grid::keep_end(text::printable(&stream.name.path), room));
+        line.push_span(grid::keep_end(escape::printable(&stream.name.path), room));
     }
     lines
 }

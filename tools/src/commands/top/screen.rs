@@ -20,7 +20,8 @@ use ratatui::widgets::{Paragraph, Wrap};
 
 use super::activity::{Activity, History, INTERVAL};
 use super::page::Page;
-use crate::{interrupt, style, text};
+use crate::interrupt;
+use crate::output::{escape, terminal};
 
 const FIRST_INTERVAL: Duration = Duration::from_millis(250);
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -46,10 +47,11 @@ impl View<'_> {
             None if self.heard.elapsed() < PATIENCE => return,
             other => {
                 let cause = match other {
-                    Some(Err(error)) => text::printable(&format!("{error:#}")),
+                    Some(Err(error)) => escape::printable(&format!("{error:#}")),
                     _ => format!("its daemon has not answered for {} s", self.heard.elapsed().as_secs()),
                 };
-                let lines = vec![Line::styled("Waiting for the pool; q quits.", style::tint(Color::Red)), cause.into()];
+                let lines =
+                    vec![Line::styled("Waiting for the pool; q quits.", terminal::tint(Color::Red)), cause.into()];
                 return frame.render_widget(Paragraph::new(lines).wrap(Wrap { trim: true }), area);
             }
         };

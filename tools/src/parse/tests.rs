@@ -81,7 +81,11 @@ fn an_ambiguous_number_gets_both_readings() {
 }
 
 #[test]
-fn figures_are_printed_briefly() {
-    assert_eq!([time(0.87467), time(1.8), time(1200.0), time(0.0)], ["875 ms", "1.8 s", "20 min", "0 ms"]);
-    assert_eq!([rounded(2.348e-11), bitrate(25e6), percent(0.01)], ["2.35e-11", "25 Mbit/s", "1%"]);
+fn sizes_are_read_as_people_write_them() {
+    for (text, bytes) in [("4G", 4 << 30), ("1.5 GiB", 3 << 29), ("64mb", 64 << 20), ("4096", 4096), ("9B", 9)] {
+        assert_eq!(binary_size(text), Ok(bytes));
+    }
+    for text in ["", "G", "-1G", "4X", "nan", "1e30", "1,5G", "4iB"] {
+        assert!(binary_size(text).is_err(), "{text}");
+    }
 }

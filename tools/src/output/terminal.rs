@@ -1,4 +1,4 @@
-//! Colour, where it is wanted.
+//! What the terminal can show: its width, and colour where that is wanted.
 
 use std::env;
 use std::io::{self, IsTerminal};

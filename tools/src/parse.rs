@@ -1,10 +1,8 @@
-//! Quantities with units, from and to people. Every parser gives a finite number that is not negative.
+//! Reads quantities as people type them. Every parser gives a finite number that is not negative.
 
 mod number;
 
 use std::ops::RangeInclusive;
-
-use crate::text;
 
 pub type Parsed<T> = Result<T, String>;
 
@@ -45,6 +43,18 @@ pub fn count(range: RangeInclusive<usize>) -> impl Fn(&str) -> Parsed<usize> + C
     }
 }
 
+/// Reads `4G`, `1.5 GiB` or `4096`. As for disks and mount options, all units are powers of 1024.
+pub fn binary_size(text: &str) -> Parsed<u64> {
+    let upper = text.trim().to_ascii_uppercase();
+    let digits = upper.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit = &upper[digits.len()..];
+    let unit = unit.strip_suffix("IB").filter(|prefix| !prefix.is_empty()).or(unit.strip_suffix('B')).unwrap_or(unit);
+    let power = ["", "K", "M", "G", "T", "P"].iter().position(|candidate| *candidate == unit);
+    let bytes = digits.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
+    let bytes = bytes.filter(|bytes| (0.0..=(1u64 << 56) as f64).contains(bytes));
+    bytes.map(|bytes| bytes as u64).ok_or_else(|| format!("{text:?} is not a size; write it as in 512M or 4G"))
+}
+
 /// As in dd, `kB` is 1000 bytes while `K` and `KiB` are 1024.
 pub fn bytes(text: &str) -> Parsed<f64> {
     quantity(text, true, "a size such as 600000, 600kB or 4MiB", |unit| {
@@ -63,7 +73,7 @@ pub fn deviation_bytes(text: &str) -> Parsed<f64> {
 
 /// As the mount option `cache` reads it: every unit is a power of 1024.
 pub fn cache_bytes(text: &str) -> Parsed<u64> {
-    let factor = |unit: &str| text::parse_size(&format!("1{unit}")).ok().map(|bytes| bytes as f64);
+    let factor = |unit: &str| binary_size(&format!("1{unit}")).ok().map(|bytes| bytes as f64);
     let bytes = quantity(text, true, "a size such as 512M or 4G", factor)?;
     within(bytes, 0.0..=(1u64 << 46) as f64, "memory is at most 64T").map(|bytes| bytes as u64)
 }
@@ -155,34 +165,6 @@ pub fn fraction(text: &str) -> Parsed<f64> {
 pub fn risk(text: &str) -> Parsed<f64> {
     let rule = "a risk is from 1e-12 to 0.99, such as 0.01 or 1%; no disk can promise a risk of 0";
     within(fraction(text)?, 1e-12..=0.99, rule)
-}
-
-/// Three significant digits, without trailing zeros.
-pub fn rounded(value: f64) -> String {
-    let scientific = format!("{value:.2e}");
-    let value: f64 = scientific.parse().unwrap_or(value);
-    if value == 0.0 || (1e-4..1e9).contains(&value) { value.to_string() } else { format!("{value:e}") }
-}
-
-pub fn time(seconds: f64) -> String {
-    let units = [(7200.0, 3600.0, "h"), (120.0, 60.0, "min"), (1.0, 1.0, "s")];
-    let (_, unit_s, name) = units.into_iter().find(|&(from_s, ..)| seconds >= from_s).unwrap_or((0.0, 1e-3, "ms"));
-    format!("{} {name}", rounded(seconds / unit_s))
-}
-
-pub fn bitrate(bits_per_s: f64) -> String {
-    let units = [(1e9, "G"), (1e6, "M")];
-    let (unit, letter) = units.into_iter().find(|&(unit, _)| bits_per_s >= unit).unwrap_or((1e3, "k"));
-    format!("{} {letter}bit/s", rounded(bits_per_s / unit))
-}
-
-pub fn percent(fraction: f64) -> String {
-    format!("{}%", rounded(100.0 * fraction))
-}
-
-/// Spares the reader the digits of a chance that is below `negligible`.
-pub fn chance(chance: f64, negligible: f64) -> String {
-    if chance < negligible { format!("under {}", percent(negligible)) } else { percent(chance) }
 }
 
 #[cfg(test)]

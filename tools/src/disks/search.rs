@@ -12,7 +12,7 @@ use tactfs_layout::superblock::Pool;
 
 pub use self::scan::read_superblock;
 use self::scan::{Scan, Sighting};
-use crate::pool_name::{self, PoolName};
+use super::pool_name::{self, PoolName};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const BY_HAND: &str = "disconnect the wrong one, or list the right disks to `tactfs mount`";

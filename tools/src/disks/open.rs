@@ -1,0 +1,125 @@
+//! Opening the disks named on a command line.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use tactfs_fs::control::{Client, Request};
+use tactfs_fs::mount_table;
+use tactfs_fs::report::Status;
+use tactfs_layout::assembly::{Absence, Assembly, NamedDevice, assemble};
+use tactfs_layout::device::{Access, FileDevice, Identity, OpenError, identity};
+use tactfs_layout::superblock::MAGIC;
+
+use super::pool_name::PoolName;
+use super::search::discover;
+
+/// How long a boot waits for disks. With a disk's time to spin up, it is within the 90 s that systemd gives a mount.
+pub const DEFAULT_PATIENCE: Duration = Duration::from_secs(30);
+/// Long enough for a daemon to spin up its disks and write what it holds.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+
+/// The same for a loop device and its image.
+fn storage(path: &Path) -> Result<Identity, OpenError> {
+    identity(path).map(Identity::of_storage)
+}
+
+fn check_distinct(paths: &[PathBuf]) -> Result<()> {
+    let mut seen = HashMap::new();
+    for path in paths {
+        if let Some(first) = seen.insert(storage(path)?, path) {
+            bail!("{path:?} is given twice (also as {first:?}); name each disk once");
+        }
+    }
+    Ok(())
+}
+
+/// The number of the disk of a mounted pool that `path` names.
+pub fn number_in(status: &Status, path: &Path) -> Option<usize> {
+    let (absolute, wanted) = (std::path::absolute(path).ok()?, storage(path).ok());
+    let is_same = |own: &Path| own == absolute || (wanted.is_some() && storage(own).ok() == wanted);
+    status.disks.iter().position(|disk| is_same(&disk.name.to_path()))
+}
+
+/// Where a pool that has this disk is mounted.
+fn mount_using(path: &Path) -> Option<PathBuf> {
+    let mut mounts = mount_table::all().ok()?.into_iter().filter(|mount| mount.is_tactfs);
+    let found = mounts.find(|mount| {
+        let status =
+            Client::connect(mount).ok().flatten().and_then(|mut client| client.ask::<Status>(&Request::Status).ok());
+        status.is_some_and(|status| number_in(&status, path).is_some())
+    });
+    found.map(|mount| mount.directory)
+}
+
+fn looks_like_member(path: &Path) -> bool {
+    let mut start = [0; MAGIC.len()];
+    std::fs::File::open(path).and_then(|mut file| std::io::Read::read_exact(&mut file, &mut start)).is_ok()
+        && start == MAGIC
+}
+
+/// A disk that is in use but not mounted is probably about to be released by its last daemon, and is waited for.
+fn open_one(path: &Path, access: Access, give_up: Instant) -> Result<NamedDevice> {
+    let mut waiting = false;
+    loop {
+        match FileDevice::open(path, access) {
+            Ok(device) => return Ok(NamedDevice { path: std::path::absolute(path)?, device: Arc::new(device) }),
+            Err(error @ OpenError::InUse { .. }) if !waiting => {
+                if let Some(directory) = mount_using(path) {
+                    bail!("{path:?} is in use: its pool is mounted on {directory:?}; unmount that first");
+                } else if !looks_like_member(path) {
+                    return Err(error.into());
+                }
+                waiting = true;
+            }
+            Err(OpenError::InUse { .. }) if Instant::now() < give_up => std::thread::sleep(RETRY_INTERVAL),
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
+
+pub fn open(paths: &[PathBuf], access: Access) -> Result<Vec<NamedDevice>> {
+    check_distinct(paths)?;
+    let give_up = Instant::now() + RELEASE_TIMEOUT;
+    paths.iter().map(|path| open_one(path, access, give_up)).collect()
+}
+
+fn is_absent(path: &Path) -> bool {
+    matches!(identity(path), Err(OpenError::Missing { .. }))
+}
+
+/// Opens the pool that `words` name, or whose disks they list. Disks that are not there are awaited with `patience`.
+pub fn open_pool(words: &[PathBuf], access: Access, absence: Absence, patience: Duration) -> Result<Assembly> {
+    let Some(name) = PoolName::of(words) else {
+        let give_up = Instant::now() + patience;
+        while words.iter().any(|path| is_absent(path)) && Instant::now() < give_up {
+            std::thread::sleep(RETRY_INTERVAL);
+        }
+        return open_listed(words, access, absence);
+    };
+    let found = discover(&name, patience)?;
+    if absence == Absence::Refuse {
+        found.check_current()?;
+    }
+    let assembly = open_listed(&found.paths, access, absence).with_context(|| format!("found {:?}", found.paths))?;
+    ensure!(assembly.pool.uuid == found.pool.uuid, "the disks of {name} changed while they were opened; try again");
+    found.missing.iter().for_each(|number| eprintln!("tactfs: going on without disk {number} of {name}"));
+    Ok(assembly)
+}
+
+fn open_listed(paths: &[PathBuf], access: Access, absence: Absence) -> Result<Assembly> {
+    let is_gone = |path: &PathBuf| absence == Absence::Tolerate && is_absent(path);
+    let (gone, present): (Vec<PathBuf>, Vec<PathBuf>) = paths.iter().cloned().partition(is_gone);
+    gone.iter().for_each(|path| eprintln!("tactfs: going on without {path:?}, which does not exist"));
+    let devices = open(&present, access)?;
+    // Superblocks further in outlive another mkfs, and must not get the new filesystem overwritten.
+    for NamedDevice { path, device } in &devices {
+        if let Some(contents) = tactfs_mkfs::foreign_contents(&**device) {
+            bail!("{path:?} is not a tactfs disk: it holds {contents}; check the name");
+        }
+    }
+    Ok(assemble(devices, absence)?)
+}

@@ -1,0 +1,8 @@
+//! How commands show things.
+
+pub mod escape;
+pub mod human;
+pub mod json;
+pub mod progress;
+pub mod table;
+pub mod terminal;
