@@ -86,6 +86,15 @@ impl<T> Scheduler<T> {
         ticket
     }
 
+    /// For one link of a chain, such as a page of a tree that names the next. It does not wait for company, since each
+    /// link would wait again.
+    #[doc(hidden)]
+    pub fn handle_chained_request(&mut self, request: Request, payload: T) -> Ticket {
+        let ticket = self.handle_request(request, payload);
+        self.queue.mark_chained(ticket);
+        ticket
+    }
+
     /// Raises a request to `class`, unless it is no longer queued or has a better one.
     pub fn promote(&mut self, ticket: Ticket, class: Class) {
         if self.queue.get(ticket).is_some_and(|request| class.outranks(request.class)) {
@@ -95,15 +104,23 @@ impl<T> Scheduler<T> {
 
     /// Returns whether the request was still queued.
     pub fn reclassify(&mut self, ticket: Ticket, class: Class) -> bool {
+        let is_chained = self.queue.is_chained(ticket);
         let Some((request, payload)) = self.dequeue(ticket) else { return false };
         self.enqueue(ticket, Request { class, ..request }, payload);
+        if is_chained {
+            self.queue.mark_chained(ticket);
+        }
         true
     }
 
-    /// Keeps the interactive requests that are queued from waiting for company. It is for one of a chain, each link of
-    /// which would wait again.
+    /// Treats the interactive requests that are queued as if they had come through [`Self::handle_chained_request`].
+    #[doc(hidden)]
     pub fn hurry(&mut self) {
-        self.discipline.hurry();
+        for &ticket in self.payloads.keys() {
+            if self.queue.request(ticket).class == Class::Interactive {
+                self.queue.mark_chained(ticket);
+            }
+        }
     }
 
     /// Withdraws a request, unless it is no longer queued.

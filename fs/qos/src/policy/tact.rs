@@ -6,7 +6,8 @@
 //! - An interactive request cuts in at once when slack is ample, and otherwise between two runs. Their share of the disk
 //!   grows with the slack, from what admission keeps free for them; so a flood of them cannot use it all up. The share
 //!   holds them back only while slack is short, or copies or probes are waiting.
-//!   On a disk that streams keep busy, a read that would take the arm far out of its way waits a little for company.
+//!   On a disk that streams keep busy, a read that would take the arm far out of its way waits a little for company,
+//!   unless one of those waiting is a link of a chain.
 //! - Probes do the same from a queue of their own, so that a library scan does not hold up small files.
 //! - Bulk flows take turns whenever no stream is waiting. While slack is ample they finish a turn, and if the streams'
 //!   load is light they go on, until a sweep has to begin.
@@ -177,6 +178,9 @@ impl Discipline for Tact {
         let elapsed_s = (now_s - std::mem::replace(&mut self.polled_s, now_s)).max(0.0);
         let outlook = queue.continuous.outlook(now_s.max(queue.writes_end_s), &queue.arm);
         let ampleness = ((outlook.slack_s - TIGHT_S) / (AMPLE_SLACK_S - TIGHT_S)).clamp(0.0, 1.0).powi(2);
+        if queue.chained().any(|ticket| self.interactive.queued.contains(&ticket)) {
+            self.interactive.end_gathering();
+        }
         [&mut self.interactive, &mut self.probes].into_iter().for_each(|lane| lane.earn(elapsed_s, ampleness));
         [&mut self.bulk_floor, &mut self.background_floor]
             .into_iter()
@@ -195,10 +199,6 @@ impl Discipline for Tact {
             let next = queue.request(ticket);
             next.operation == Operation::Write && next.offset == write.end() && write.bytes + next.bytes <= PIECE_BYTES
         })
-    }
-
-    fn hurry(&mut self) {
-        self.interactive.end_gathering();
     }
 
     fn handle_dispatch(&mut self, _now_s: f64, served: &Served, queue: &Queue) {

@@ -42,8 +42,5 @@ pub(crate) trait Discipline: Send {
         None
     }
 
-    /// See [`Scheduler::hurry`](super::Scheduler::hurry).
-    fn hurry(&mut self) {}
-
     fn handle_dispatch(&mut self, now_s: f64, served: &Served, queue: &Queue);
 }

@@ -1,6 +1,6 @@
 //! What every policy can see: the requests that wait, and the arm.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasherDefault, Hasher};
 
 use super::arm::Arm;
@@ -36,13 +36,14 @@ pub(crate) struct Queue {
     pub(super) bytes: u64,
     pub(super) writes: usize,
     requests: ByTicket<Request>,
+    chained: BTreeSet<Ticket>,
     issued: u64,
 }
 
 impl Queue {
     pub(super) fn new(model: DiskModel) -> Self {
-        let (continuous, requests) = Default::default();
-        Self { arm: Arm::new(model), continuous, writes_end_s: 0.0, bytes: 0, writes: 0, requests, issued: 0 }
+        let (continuous, requests, chained) = Default::default();
+        Self { arm: Arm::new(model), continuous, writes_end_s: 0.0, bytes: 0, writes: 0, requests, chained, issued: 0 }
     }
 
     pub(super) fn issue_ticket(&mut self) -> Ticket {
@@ -72,6 +73,20 @@ impl Queue {
         &self.requests[&ticket]
     }
 
+    /// The requests that are links of a chain: whoever made one needs its answer to make the next.
+    pub fn chained(&self) -> impl Iterator<Item = Ticket> {
+        self.chained.iter().copied()
+    }
+
+    pub(super) fn is_chained(&self, ticket: Ticket) -> bool {
+        self.chained.contains(&ticket)
+    }
+
+    /// The ticket must be queued.
+    pub(super) fn mark_chained(&mut self, ticket: Ticket) {
+        self.chained.insert(ticket);
+    }
+
     pub(super) fn insert(&mut self, ticket: Ticket, request: Request) {
         if let Class::Continuous { deadline_s } = request.class {
             self.continuous.insert(deadline_s, ticket, request, &self.arm);
@@ -86,6 +101,7 @@ impl Queue {
         if let Class::Continuous { deadline_s } = request.class {
             self.continuous.remove(deadline_s, ticket);
         }
+        self.chained.remove(&ticket);
         self.bytes -= request.bytes;
         self.writes -= usize::from(request.operation == Operation::Write);
         Some(request)

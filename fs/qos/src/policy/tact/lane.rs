@@ -52,9 +52,7 @@ impl Lane {
     }
 
     pub fn end_gathering(&mut self) {
-        if !self.queued.is_empty() {
-            (self.was_empty, self.gathered_s) = (false, f64::INFINITY);
-        }
+        (self.was_empty, self.gathered_s) = (false, f64::INFINITY);
     }
 
     pub fn candidates(&self) -> impl Iterator<Item = Ticket> {
