@@ -1,77 +1,35 @@
-//! Where a daemon's messages go. Under systemd, both ways lead to the journal.
+//! Starts a daemon's log. Under systemd, both syslog and standard error lead to the journal.
 
-use std::io::{self, Write};
-use std::os::unix::net::UnixDatagram;
+mod filter;
+mod system_log;
 
-use tracing::{Level, Metadata};
-use tracing_subscriber::fmt::MakeWriter;
+use std::io;
 
-const FACILITY_DAEMON: u8 = 3 << 3;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::prelude::*;
 
-/// Somewhere that keeps the time and the severity of a message by itself.
-#[derive(Clone, Copy)]
-enum SystemLog {
-    Syslog,
-    /// The standard error of a service.
-    JournalStream,
-}
+pub use self::filter::parse_level;
+use self::system_log::{SystemLog, is_stderr_the_journal};
 
-struct Message {
-    log: SystemLog,
-    severity: u8,
-}
-
-impl MakeWriter<'_> for SystemLog {
-    type Writer = Message;
-
-    fn make_writer(&self) -> Message {
-        Message { log: *self, severity: 6 }
-    }
-
-    fn make_writer_for(&self, metadata: &Metadata<'_>) -> Message {
-        match *metadata.level() {
-            Level::ERROR => Message { log: *self, severity: 3 },
-            Level::WARN => Message { log: *self, severity: 4 },
-            _ => self.make_writer(),
-        }
-    }
-}
-
-impl Write for Message {
-    /// Gets one whole message. It is dropped if no logger is listening or keeping up.
-    fn write(&mut self, text: &[u8]) -> io::Result<usize> {
-        match self.log {
-            SystemLog::Syslog => {
-                let head = format!("<{}>tactfs[{}]: ", FACILITY_DAEMON | self.severity, std::process::id());
-                let socket = UnixDatagram::unbound()?;
-                socket.set_nonblocking(true)?;
-                _ = socket.send_to(&[head.as_bytes(), text].concat(), "/dev/log");
-            }
-            SystemLog::JournalStream => {
-                io::stderr().write_all(&[format!("<{}>", self.severity).as_bytes(), text].concat())?
-            }
-        }
-        Ok(text.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-/// The variable may have been inherited from a service whose standard error was another.
-fn is_stderr_the_journal() -> bool {
-    let stream = rustix::fs::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
-    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM").is_ok_and(|named| named == stream))
-}
-
+/// `level` overrides `RUST_LOG`.
+///
 /// Also makes any panic end the process: with one thread gone, the mount would hang instead of failing.
-pub fn start(to_syslog: bool) {
+pub fn start(to_syslog: bool, level: Option<LevelFilter>) {
+    let chosen = match level {
+        Some(level) => Ok(filter::at(level)),
+        None => filter::from_directives(&std::env::var_os("RUST_LOG").unwrap_or_default().to_string_lossy()),
+    };
+    let filter = chosen.unwrap_or_else(|cause| {
+        // The variable may be meant for another program, and must not keep a pool from mounting.
+        eprintln!("tactfs: ignoring RUST_LOG: {cause}");
+        filter::at(filter::DEFAULT_LEVEL)
+    });
+    let subscriber = tracing_subscriber::registry().with(filter);
     // It would report a failed write with `eprintln!`, which panics once standard error has gone.
-    let subscriber = tracing_subscriber::fmt().log_internal_errors(false).with_target(false);
+    let lines = tracing_subscriber::fmt::layer().log_internal_errors(false).with_target(false);
     match to_syslog.then_some(SystemLog::Syslog).or(is_stderr_the_journal().then_some(SystemLog::JournalStream)) {
-        Some(log) => subscriber.without_time().with_level(false).with_writer(log).init(),
-        None => subscriber.with_writer(io::stderr).init(),
+        Some(log) => subscriber.with(lines.without_time().with_level(false).with_writer(log)).init(),
+        None => subscriber.with(lines.with_writer(io::stderr)).init(),
     }
     std::panic::set_hook(Box::new(|panic| {
         if tactfs_layout::containment::is_panic_contained() {

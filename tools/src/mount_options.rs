@@ -8,9 +8,10 @@ use tactfs_fs::Options;
 use tactfs_fs::mount::MountOptions;
 use tactfs_layout::assembly::Absence;
 use tactfs_qos::fetching::MAX_BUFFER_DISCOUNT;
+use tracing::level_filters::LevelFilter;
 
 use crate::output::human;
-use crate::parse;
+use crate::{log, parse};
 
 /// Each pair is a choice, and the last word on it wins.
 const FLAGS: [[(&str, MountOption); 2]; 5] = [
@@ -47,6 +48,15 @@ pub fn patience(lists: &[String]) -> Result<Option<Duration>> {
     words(lists).filter_map(|option| option.strip_prefix("wait=")).last().map(parse_wait).transpose()
 }
 
+fn parse_log_level(value: &str) -> Result<LevelFilter> {
+    log::parse_level(value).map_err(|cause| anyhow!("log: {cause}"))
+}
+
+/// How much `log=` says to log.
+pub fn log_level(lists: &[String]) -> Result<Option<LevelFilter>> {
+    words(lists).filter_map(|option| option.strip_prefix("log=")).last().map(parse_log_level).transpose()
+}
+
 pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
     let (mut absence, mut ahead) = (Absence::Refuse, None);
     let (mut engine, mut mount) = (Options::default(), MountOptions::default());
@@ -62,6 +72,7 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
             _ if option == "degraded" => absence = Absence::Tolerate,
             _ if option == "nosubtype" => mount.no_subtype = true,
             ("wait", _) => _ = parse_wait(value)?,
+            ("log", _) => _ = parse_log_level(value)?,
             ("fsname", _) if !value.is_empty() => mount.name = Some(value.into()),
             ("cache", _) => {
                 engine.cache_bytes = parse::binary_size(value).map_err(|cause| anyhow!("cache: {cause}"))?;

@@ -8,6 +8,7 @@ mod containers;
 mod crashes;
 mod files;
 mod films;
+mod log_levels;
 mod metadata_disks;
 mod mounting;
 mod names;

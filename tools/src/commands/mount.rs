@@ -26,8 +26,9 @@ const DETACHED: &str = "TACTFS_DETACHED";
 #[command(after_help = "Example:\n  tactfs mount -o allow_other,cache=2G /dev/sdb /dev/sdc /srv/media\n  \
                         tactfs mount tactfs:media /srv/media")]
 pub struct Arguments {
-    /// allow_other, ro, degraded, cache=SIZE (default 1G), wait=SECONDS (for late disks), fsname=NAME, nosubtype, and
-    /// mount(8)'s usual ones; for experiments, policy=, lookahead=, read_size= and buffer_discount=
+    /// allow_other, ro, degraded, cache=SIZE (default 1G), wait=SECONDS (for late disks), log=LEVEL (off, error, warn,
+    /// info, debug or trace; the default is RUST_LOG, or info), fsname=NAME, nosubtype, and mount(8)'s usual ones; for
+    /// experiments, policy=, lookahead=, read_size= and buffer_discount=
     #[arg(short = 'o', value_name = "OPTIONS")]
     options: Vec<String>,
     /// Stay in the foreground and log to standard error
@@ -64,13 +65,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let usual_patience = if name.is_some() { disks::DEFAULT_PATIENCE } else { Duration::ZERO };
     let patience = mount_options::patience(&arguments.options)?.unwrap_or(usual_patience);
     let access = if options.read_only { Access::ReadOnly } else { Access::ReadWrite };
-    log::start(detached);
+    log::start(detached, mount_options::log_level(&arguments.options)?);
     if options.fetching.read_size.needs_angle() {
         tracing::warn!(
             "read_size={} acts as max, since a drive does not tell its platter's angle",
             options.fetching.read_size.name()
         );
     }
+    tracing::debug!("opening {:?} with the options {:?}", arguments.disks, arguments.options.join(","));
     let assembly = disks::open_pool(&arguments.disks, access, absence, patience)?;
     let (uuid, count) = (assembly.pool.uuid, assembly.pool.disks().count());
     let present = assembly.devices.iter().flatten().count();

@@ -4,7 +4,6 @@ use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use super::terminal;
-use crate::daemon;
 
 pub const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// How often a log, which cannot be overwritten, gets a line.

@@ -19,7 +19,7 @@ pub const FOLDER_VARIABLE: &str = "TACTFS_DEMO_FOLDER";
 const MOUNT_OPTIONS: &str = "cache=512M";
 
 pub fn run(folder: &Path) -> Result<()> {
-    log::start(false);
+    log::start(false, None);
     // A signal sent to every process must not end this one before the demo has stopped using it.
     interrupt::catch()?;
     let (options, mount_options, absence) = mount_options::parse(&[MOUNT_OPTIONS.into()])?;
