@@ -3,12 +3,14 @@
 //! Inodes, directory entries and extents are the facts. Everything else, such as link counts, parent links and the maps of
 //! used space and its owners, follows from them, so it is derived afresh and compared with what is stored.
 
+mod findings;
 mod namespace;
 mod readable;
 mod space;
 
 use std::collections::BTreeMap;
 
+use self::findings::{Checked, Findings};
 use self::namespace::Namespace;
 pub use self::readable::visit_items;
 use self::space::Space;
@@ -31,30 +33,6 @@ pub struct Examination {
     /// Right for committing the repairs, whatever the stored map of used space says.
     allocator: Allocator,
     has_lost_pages: bool,
-}
-
-#[derive(Default)]
-struct Findings {
-    problems: Vec<String>,
-    repairs: Batch,
-}
-
-impl Findings {
-    fn discard(&mut self, key: Key, problem: String) {
-        self.problems.push(problem);
-        self.repairs.delete(key);
-    }
-
-    fn correct(&mut self, item: &Item, problem: String) {
-        self.problems.push(problem);
-        self.repairs.put(item);
-    }
-}
-
-/// An inode as stored, and as the other items say that it should be.
-struct Checked {
-    stored: Inode,
-    derived: Inode,
 }
 
 /// How far the items of the inode being scanned have got.

@@ -1,12 +1,16 @@
 //! What lies on the disks of a tactfs pool. docs/format.md describes the bytes.
 
+#[doc(hidden)]
 pub mod allocator;
 pub mod assembly;
+#[doc(hidden)]
 pub mod batch;
+#[doc(hidden)]
 pub mod buffer;
 pub mod calibration;
 pub mod check;
 mod checksum;
+#[doc(hidden)]
 pub mod containment;
 pub mod device;
 pub mod error;
@@ -16,7 +20,9 @@ pub mod item;
 mod page_reader;
 mod page_table;
 mod pages;
+#[doc(hidden)]
 pub mod placement;
+#[doc(hidden)]
 pub mod range_map;
 pub mod store;
 pub mod superblock;

@@ -6,24 +6,17 @@ mod matroska;
 mod mp3;
 mod mp4;
 mod ogg;
+mod parser;
 mod pes;
 mod program_stream;
 mod sniff;
 mod transport_stream;
 mod wav;
 
-use crate::Progress;
+use self::parser::Parser;
 use crate::input::{Input, Step};
+use crate::outcome::Progress;
 use crate::timeline::Timeline;
-
-trait Parser: Send + Sync {
-    /// Handles what lies at `input`, by the rules in [`crate::input`].
-    fn step(&mut self, input: Input, timeline: &mut Timeline) -> Step;
-
-    fn progress(&self) -> Progress {
-        Progress::Timing
-    }
-}
 
 /// The parser for whatever the file turns out to be.
 #[derive(Default)]

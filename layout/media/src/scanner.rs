@@ -4,8 +4,8 @@
 
 use crate::formats::Format;
 use crate::input::{Halt, Input};
+use crate::outcome::{Progress, TimeMap};
 use crate::timeline::Timeline;
-use crate::{Progress, TimeMap};
 
 /// Capacity kept between pushes. Only an MP4 sample table needs more.
 const CARRY_KEPT_BYTES: usize = 16 << 10;

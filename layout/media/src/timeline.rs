@@ -5,7 +5,7 @@
 //! until the next video packet shows how much of it counts, or until the video seems to have ended.
 
 use crate::clock::{Micros, SECOND};
-use crate::{MAX_SECONDS, TimeMap};
+use crate::outcome::{MAX_SECONDS, TimeMap};
 
 /// After this much audio with no video between, the audio alone times the file.
 const VIDEO_PATIENCE: Micros = 30 * SECOND;

@@ -8,10 +8,12 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use super::free_runs::FreeRuns;
-use super::{BLOCKS_PER_METADATA_BLOCK, MetadataUse, Tenant};
+use super::tenant::{MetadataUse, Tenant};
 use crate::superblock::{Member, Standing};
 use crate::units::{BLOCK, MIB};
 
+/// How much metadata to plan for: one block for this many of the pool.
+pub const BLOCKS_PER_METADATA_BLOCK: u64 = 256;
 pub(super) const MIB_BLOCKS: u64 = MIB / BLOCK;
 
 pub(super) struct Disk {

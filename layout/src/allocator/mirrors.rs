@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 
 use super::disk::{Disk, MIB_BLOCKS};
-use super::{Allocator, MetadataUse, Tenant};
+use super::pool::Allocator;
+use super::tenant::{MetadataUse, Tenant};
 use crate::error::{Result, StoreError};
 use crate::superblock::{MAX_MIRRORS, Pool, Standing};
 use crate::units::{Address, DiskId};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use super::{Checked, Findings};
+use super::findings::{Checked, Findings};
 use crate::inode::{FileType, Inode};
 use crate::item::{Item, Key, Link};
 use crate::units::Ino;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Findings;
+use super::findings::Findings;
 use crate::allocator::Allocator;
 use crate::extent::{Extent, LARGE_CHUNK_BLOCKS};
 use crate::item::{Item, Key};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::Device;
+use super::interface::Device;
 use super::request::{ALIGNMENT, check_range, total_bytes};
 
 /// The most that a disk writes atomically.

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::interface::Device;
+use super::mechanics::{Drive, Mechanics};
 use super::request::total_bytes;
-use super::{Device, Drive, Mechanics};
 
 /// Only the timing is modelled: bytes, errors and durability are the inner device's.
 pub struct ModelledDisk {

@@ -3,7 +3,7 @@
 //! The file is read as a flat list in which the lists of interest are entered whatever their size says. That covers
 //! sizes which are patched later, and the further RIFF sections of an OpenDML file.
 
-use super::Parser;
+use super::parser::Parser;
 use crate::clock::{Micros, TRACKS_MAX, micros};
 use crate::input::{Halt, Input, Step, little_endian};
 use crate::timeline::{Kind, Timeline};

@@ -3,7 +3,7 @@
 //! A frame does not state its length, so the payload is searched for the next header. Payload passes the header's
 //! checks now and then; a header counts only if it continues the numbering of the one before.
 
-use super::Parser;
+use super::parser::Parser;
 use crate::clock::micros;
 use crate::input::{Halt, Input, Step, big_endian};
 use crate::timeline::{Kind, Timeline};

@@ -4,7 +4,7 @@
 //! entered and all else is skipped. A master's size is then only a check on its children, and live streams with
 //! unknown or unpatched sizes need no special case. After damage, parsing resumes at the next cluster.
 
-use super::Parser;
+use super::parser::Parser;
 use crate::clock::{Clock, SECOND, TRACKS_MAX, micros};
 use crate::input::{Halt, Input, Step, big_endian};
 use crate::timeline::{Kind, Timeline};

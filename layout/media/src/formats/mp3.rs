@@ -1,6 +1,6 @@
 //! MPEG audio layers I to III, timed by counting frames, which is exact for variable rates too.
 
-use super::Parser;
+use super::parser::Parser;
 use crate::clock::micros;
 use crate::input::{Halt, Input, Step};
 use crate::timeline::{Kind, Timeline};

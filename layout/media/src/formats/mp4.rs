@@ -3,23 +3,21 @@
 //! Boxes are read as a flat list in which the containers of interest are entered and all else, media data and cover
 //! art included, is skipped. Only the tables are kept, and only until their `moov` or `moof` ends.
 
+mod boxes;
 mod fragment;
 mod index;
 mod samples;
 mod track;
 
+use self::boxes::{Header, INDEX_BYTES_MAX, field};
 use self::fragment::Fragments;
 use self::track::Track;
-use super::Parser;
-use crate::Progress;
+use super::parser::Parser;
 use crate::clock::TRACKS_MAX;
 use crate::input::{Halt, Input, Step, big_endian};
+use crate::outcome::Progress;
 use crate::timeline::Timeline;
 
-/// The most table bytes held at once. Even with a chunk for each frame, three hours at 60 frames a second take 8 MiB.
-const INDEX_BYTES_MAX: u64 = 64 << 20;
-/// All the fields that are needed from a box other than a table lie within this many bytes.
-const FIELD_BYTES_MAX: u64 = 64;
 /// A file that has not shown its index by now is taken to have it last.
 const PREAMBLE_BYTES_MAX: u64 = 4096;
 
@@ -35,42 +33,6 @@ pub fn is_first_box(head: &[u8]) -> bool {
         // Text could have these words here, but not a control character in the size before them.
         b"moov" | b"mdat" => head[..4].iter().any(|byte| !(b'\t'..=b'~').contains(byte)),
         _ => false,
-    }
-}
-
-/// The big-endian field of `length` bytes at `start`; zero if the box is too short for it.
-fn field(body: &[u8], start: usize, length: usize) -> u64 {
-    body.get(start..start + length).map_or(0, big_endian)
-}
-
-/// The length of the time fields of a box, which its version decides.
-fn time_length(body: &[u8]) -> usize {
-    if field(body, 0, 1) == 1 { 8 } else { 4 }
-}
-
-struct Header<'a> {
-    name: &'a [u8],
-    length: usize,
-    /// `None` if the box runs to the end of the file, or its writer has yet to fill the size in.
-    body_size: Option<u64>,
-}
-
-impl<'a> Header<'a> {
-    fn read(input: Input<'a>) -> Result<Self, Halt> {
-        let (size, name) = input.slice(0, 8)?.split_at(4);
-        let (size, length) = match big_endian(size) {
-            1 => (big_endian(input.slice(8, 8)?), 16),
-            size => (size, 8),
-        };
-        Ok(Self { name, length, body_size: size.checked_sub(length as u64) })
-    }
-
-    fn box_length(&self) -> Option<u64> {
-        self.body_size.map(|size| size + self.length as u64)
-    }
-
-    fn fields(&self, input: Input<'a>) -> Result<&'a [u8], Halt> {
-        input.slice(self.length, self.body_size.unwrap_or(0).min(FIELD_BYTES_MAX) as usize)
     }
 }
 

@@ -3,7 +3,7 @@
 //! A granule position tells when a page ends. A reader needs a whole page to check it, so a second starts with the
 //! page that holds it. The links of a chained file play one after the other.
 
-use super::Parser;
+use super::parser::Parser;
 use crate::clock::{Clock, Micros, SECOND, TRACKS_MAX, micros};
 use crate::input::{Halt, Input, Step, big_endian, little_endian};
 use crate::timeline::{Kind, Timeline};

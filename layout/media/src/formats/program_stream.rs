@@ -1,6 +1,6 @@
 //! MPEG-1 and MPEG-2 program streams (.mpg, .vob), timed by the PES headers of every audio and video stream.
 
-use super::Parser;
+use super::parser::Parser;
 use super::pes::{self, PesClock};
 use crate::input::{Input, Step, big_endian};
 use crate::timeline::Timeline;

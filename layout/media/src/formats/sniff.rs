@@ -1,12 +1,12 @@
 //! Recognises a container by its first bytes.
 
-use super::Parser;
 use super::avi::Avi;
 use super::flac::Flac;
 use super::matroska::{self, Matroska};
 use super::mp3::{self, Mp3};
 use super::mp4::{self, Mp4};
 use super::ogg::Ogg;
+use super::parser::Parser;
 use super::program_stream::ProgramStream;
 use super::transport_stream::TransportStream;
 use super::wav::Wav;

@@ -3,7 +3,7 @@
 //! A PES header says what kind of stream it belongs to, so the program tables are not needed and a capture may begin
 //! anywhere. Scrambling hides those headers; the clock references, which stay readable, then stand in.
 
-use super::Parser;
+use super::parser::Parser;
 use super::pes::{self, PesClock};
 use crate::input::{Halt, Input, Step, big_endian};
 use crate::timeline::{Kind, Timeline};

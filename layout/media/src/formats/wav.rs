@@ -1,6 +1,6 @@
 //! WAV, RF64 and BW64, timed by their constant byte rate.
 
-use super::Parser;
+use super::parser::Parser;
 use crate::clock::{SECOND, micros};
 use crate::input::{Halt, Input, Step, little_endian};
 use crate::timeline::{Kind, Timeline};

@@ -3,8 +3,8 @@
 //! A fragment usually holds seconds of one track and then the same seconds of the next. The timeline sorts that out
 //! as it does for any coarse interleaving.
 
+use super::boxes::{Header, INDEX_BYTES_MAX, field, time_length};
 use super::track::Track;
-use super::{Header, INDEX_BYTES_MAX, field, time_length};
 use crate::clock::{Clock, SECOND, micros};
 use crate::input::{Input, Step, big_endian};
 use crate::timeline::{Kind, Timeline};

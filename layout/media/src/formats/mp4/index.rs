@@ -5,8 +5,8 @@
 
 use super::samples::Cursor;
 use super::track::Track;
-use crate::MAX_SECONDS;
 use crate::clock::{Micros, SECOND, micros};
+use crate::outcome::MAX_SECONDS;
 use crate::timeline::{Kind, Timeline};
 
 /// The offsets in an index cannot be checked against a file that is still arriving. So beyond this many seconds, each

@@ -3,7 +3,7 @@
 //! Runs are crossed by arithmetic, never sample by sample, so the work is bounded by the size of the tables and not by
 //! the counts they claim.
 
-use super::field;
+use super::boxes::field;
 use crate::input::big_endian;
 
 /// The bodies of the table boxes, as they are in the file.

@@ -1,7 +1,7 @@
 //! What the headers of a `trak` say.
 
+use super::boxes::{field, time_length};
 use super::samples::Tables;
-use super::{field, time_length};
 use crate::clock::{Micros, micros};
 use crate::timeline::Kind;
 
