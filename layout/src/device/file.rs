@@ -1,6 +1,7 @@
 //! An image file or a block device, read and written past the page cache and held exclusively.
 
 mod identity;
+mod presence;
 
 use std::fs::File;
 use std::io::{self, IoSlice};
@@ -13,12 +14,14 @@ use rustix::io::{Errno, retry_on_intr};
 
 use self::identity::identify;
 pub use self::identity::{Identity, identity};
+use self::presence::Presence;
+use super::interface::Device;
+use super::open_error::OpenError;
 use super::request::{ALIGNMENT, check_range, total_bytes};
-use super::{Device, OpenError};
 
 const IOV_MAX: usize = 1024;
 
-/// udev locks a block device for a moment each time a writer closes it, so that lock is worth waiting for.
+/// udev takes a whole disk's lock for a moment each time a writer closes it, so that lock is worth waiting for.
 const UDEV_RETRIES: u32 = 100;
 const UDEV_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
@@ -34,6 +37,7 @@ pub struct FileDevice {
     size_bytes: u64,
     /// Of a loop device. It is locked too, or the pool could be mounted a second time by that name.
     image: Option<File>,
+    presence: Presence,
 }
 
 impl FileDevice {
@@ -68,12 +72,13 @@ impl FileDevice {
         }
         let mut image = None;
         if is_exclusive {
-            lock(&file, if is_block_device { UDEV_RETRIES } else { 0 }).map_err(failed)?;
+            let locked = if is_block_device { lock_block_device(&file) } else { lock_image(&file) };
+            locked.map_err(failed)?;
             // The image may be out of this user's or this namespace's reach.
             let flags = OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK;
             image =
                 expected.image().and_then(|image| rustix::fs::open(image, flags, Mode::empty()).ok()).map(File::from);
-            if image.as_ref().is_some_and(|image| lock(image, 0) == Err(Errno::WOULDBLOCK)) {
+            if image.as_ref().is_some_and(|image| lock_image(image) == Err(Errno::WOULDBLOCK)) {
                 return Err(failed(Errno::BUSY));
             }
         }
@@ -87,13 +92,20 @@ impl FileDevice {
             result => result.map_err(failed)?,
         }
         let end = rustix::fs::seek(&file, SeekFrom::End(0)).map_err(failed)?;
-        Ok(Self { file, size_bytes: end - end % ALIGNMENT as u64, image })
+        Ok(Self { file, size_bytes: end - end % ALIGNMENT as u64, image, presence: Presence::of(expected) })
     }
 }
 
-fn lock(file: &File, mut retries: u32) -> rustix::io::Result<()> {
+fn lock_image(file: &File) -> rustix::io::Result<()> {
+    rustix::fs::flock(file, FlockOperation::NonBlockingLockExclusive)
+}
+
+/// `O_EXCL` keeps other daemons out. This lock is for partitioning tools, and is shared because udev handles no event
+/// of a disk that is locked exclusively.
+fn lock_block_device(file: &File) -> rustix::io::Result<()> {
+    let mut retries = UDEV_RETRIES;
     loop {
-        match rustix::fs::flock(file, FlockOperation::NonBlockingLockExclusive) {
+        match rustix::fs::flock(file, FlockOperation::NonBlockingLockShared) {
             Err(Errno::WOULDBLOCK) if retries > 0 => retries -= 1,
             result => return result,
         }
@@ -127,6 +139,10 @@ impl Device for FileDevice {
 
     fn flush(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    fn is_present(&self) -> bool {
+        self.presence.holds(&self.file, self.size_bytes)
     }
 }
 

@@ -16,4 +16,9 @@ pub trait Device: Send + Sync {
 
     /// Makes every write that has returned durable.
     fn flush(&self) -> io::Result<()>;
+
+    /// False once the disk is known to have gone. It sends the disk nothing and does not wait, so it can be polled.
+    fn is_present(&self) -> bool {
+        true
+    }
 }

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod bad_disks;
+mod block_devices;
 mod booting;
 mod conformance;
 mod containers;

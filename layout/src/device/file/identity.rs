@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{FileType, Stat};
 
-use crate::device::OpenError;
+use crate::device::open_error::OpenError;
 
 /// Equal for all names of one disk: symbolic links, hard links and device nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,7 +39,7 @@ impl Identity {
         self.inode.is_none()
     }
 
-    fn in_sysfs(self, name: &str) -> Option<PathBuf> {
+    pub(super) fn in_sysfs(self, name: &str) -> Option<PathBuf> {
         let (major, minor) = (rustix::fs::major(self.device), rustix::fs::minor(self.device));
         self.is_block_device().then(|| format!("/sys/dev/block/{major}:{minor}/{name}").into())
     }
@@ -49,6 +49,15 @@ impl Identity {
         let mut text = std::fs::read(self.in_sysfs(name)?).ok()?;
         text.pop_if(|last| *last == b'\n');
         Some(text)
+    }
+
+    /// Has udev look at a block device again. By itself it does so only when the last writer closes it.
+    #[doc(hidden)]
+    pub fn announce_change(self) {
+        if let Some(events) = self.in_sysfs("uevent") {
+            // Only root may, and only names in lsblk and /dev/disk depend on it.
+            _ = std::fs::write(events, "change");
+        }
     }
 
     /// The file of which this is a loop device, if it shows the whole file.
