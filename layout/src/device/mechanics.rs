@@ -6,6 +6,8 @@
 
 use std::collections::VecDeque;
 
+use tactfs_qos::disk_model::Datasheet;
+
 /// Keeps rounding from costing a back-to-back request a whole revolution.
 const SLACK_S: f64 = 1e-7;
 /// The write cache has few segments, so scattered small writes cannot run up seconds of debt.
@@ -28,16 +30,19 @@ pub struct Mechanics {
 }
 
 impl Mechanics {
-    /// A 3.5-inch disk of the 2020s.
-    pub const HDD_7200: Self = Self {
-        rotation_s: 60.0 / 7200.0,
-        outer_bytes_per_s: 250e6,
-        inner_bytes_per_s: 120e6,
-        shortest_seek_s: 0.8e-3,
-        longest_seek_s: 15e-3,
-        overhead_s: 0.1e-3,
-        read_ahead_bytes: 2 << 20,
-        write_cache_bytes: 8 << 20,
+    /// The disk of [`Datasheet::HDD_7200`], with the caches that such a drive has.
+    pub const HDD_7200: Self = {
+        let sheet = Datasheet::HDD_7200;
+        Self {
+            rotation_s: sheet.rotation_s,
+            outer_bytes_per_s: sheet.outer_bytes_per_s,
+            inner_bytes_per_s: sheet.inner_bytes_per_s,
+            shortest_seek_s: sheet.shortest_seek_s,
+            longest_seek_s: sheet.longest_seek_s,
+            overhead_s: sheet.overhead_s,
+            read_ahead_bytes: 2 << 20,
+            write_cache_bytes: 8 << 20,
+        }
     };
 
     /// The time to seek over `stroke`, a part of the whole: the arm accelerates through short seeks and coasts through
