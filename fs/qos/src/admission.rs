@@ -6,13 +6,17 @@
 
 mod demand;
 mod scan_edf;
+mod terms;
 mod transfer;
 mod window;
 
 pub use demand::Demand;
 pub use scan_edf::{Deadline, scan_edf_streams};
+pub use terms::{MAX_WINDOW_ROUNDS, Terms, p_error};
+pub use window::{Disk, Stream};
 
 pub(crate) use demand::Gamma;
+pub(crate) use terms::ROUND_S;
 pub(crate) use transfer::{Transfer, log_transform_of_uniform};
 
 use crate::disk_model::DiskModel;
@@ -22,67 +26,8 @@ use window::Window;
 pub const USUAL_BITS_PER_S: f64 = 25e6;
 /// The standard deviation of sizes where none is given, as a part of their mean.
 pub const USUAL_VARIATION: f64 = 0.3;
-/// The longest window that a [`Demand`] describes.
-pub const MAX_WINDOW_ROUNDS: usize = 8;
-
 /// Where [`n_max`] stops counting, which bounds its time.
 pub const MOST_STREAMS: usize = 10_000;
-
-pub(crate) const ROUND_S: f64 = 1.0;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Stream<'a> {
-    pub demand: &'a Demand,
-    /// The index of the disk that holds the whole file, or `None` if its fragments go round-robin over all disks.
-    pub only_disk: Option<usize>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Disk<'a> {
-    pub model: &'a DiskModel,
-    /// Measured over modelled service time. Anything but a positive number counts as 1.
-    pub slowdown: f64,
-}
-
-/// The promise: a stream has `glitches` or more late fragments in `lifetime_rounds` with probability at most `risk`.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Terms {
-    /// How many rounds of a stream are fetched in one sweep. Clamped to `1..=MAX_WINDOW_ROUNDS`.
-    pub window_rounds: usize,
-    /// The part of each disk's time that streams may not reserve.
-    pub interactive_share: f64,
-    /// The part by which heavy scenes may make a window run over, because streams hold enough to wait.
-    pub overrun: f64,
-    pub lifetime_rounds: u32,
-    pub glitches: u32,
-    pub risk: f64,
-}
-
-impl Default for Terms {
-    fn default() -> Self {
-        Self { window_rounds: 1, interactive_share: 0.0, overrun: 0.0, lifetime_rounds: 1200, glitches: 12, risk: 0.01 }
-    }
-}
-
-impl Terms {
-    fn rounds(&self) -> usize {
-        self.window_rounds.clamp(1, MAX_WINDOW_ROUNDS)
-    }
-
-    /// The largest chance of a late fragment that keeps the promise.
-    fn glitch_limit(&self) -> f64 {
-        let (mut kept, mut broken) = (0.0, 1.0);
-        // A very strict promise takes more halvings to reach, up to the smallest number there is.
-        for step in 0..1100 {
-            if step >= 60 && broken - kept <= 1e-6 * kept {
-                break;
-            }
-            let middle = (kept + broken) / 2.0;
-            if p_error(middle, self) <= self.risk { kept = middle } else { broken = middle }
-        }
-        kept
-    }
-}
 
 /// Whether every disk keeps the terms with all of these streams. A stream with no disk to come from is refused.
 pub fn admits(disks: &[Disk], streams: &[Stream], terms: &Terms) -> bool {
@@ -128,21 +73,6 @@ pub fn b_late(model: &DiskModel, demand: &Demand, count: usize) -> f64 {
 /// Equation 6: a bound on the chance that a given one of `count` like streams has a glitch in a given round.
 pub fn b_glitch(model: &DiskModel, demand: &Demand, count: usize) -> f64 {
     glitch_bound(&[Disk { model, slowdown: 1.0 }], &like_streams(demand, count), &Terms::default())
-}
-
-/// Equation 7: a bound on the chance of `terms.glitches` or more in a lifetime, if each fragment is late with
-/// probability `b_glitch`. The fragments of one window may all be late together, so each window is one trial.
-pub fn p_error(b_glitch: f64, terms: &Terms) -> f64 {
-    let lifetime = f64::from(terms.lifetime_rounds.max(1));
-    let glitches = f64::from(terms.glitches).clamp(1.0, lifetime);
-    let expected = lifetime * b_glitch;
-    // The paper omits this condition. Beyond it the formula falls again, and would admit an overloaded disk.
-    if !(0.0..glitches).contains(&expected) {
-        return 1.0;
-    }
-    let clean = lifetime - glitches;
-    let log_clean = if clean > 0.0 { clean * ((lifetime - expected) / clean).ln() } else { 0.0 };
-    ((glitches * (expected / glitches).ln() + log_clean) / terms.rounds() as f64).exp()
 }
 
 /// Equation 8: how many like streams one disk admits, up to [`MOST_STREAMS`].

@@ -1,8 +1,9 @@
 //! What a request is expected to cost on one disk.
 
 mod catalogue;
+mod datasheet;
 
-pub use catalogue::Datasheet;
+pub use datasheet::Datasheet;
 
 /// Keeps every cost finite whatever a calibration says.
 const SLOWEST_BYTES_PER_S: f64 = 1.0;

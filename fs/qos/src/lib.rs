@@ -1,11 +1,15 @@
 //! Disk model, scheduling and admission, free of I/O, threads and clocks.
 
 pub mod admission;
+mod ahead;
+mod choice;
+mod discipline;
 pub mod disk_model;
 pub mod fetching;
 pub mod lookahead;
 pub mod playback;
 pub mod policy;
+mod queue;
 pub mod read_size;
 pub mod recording;
 pub mod replica;

@@ -4,7 +4,7 @@
 //! late, because it paused, or when the answer comes late, which is a glitch. The reader's lead over the clock is what it
 //! must have buffered. A viewer's lead levels off; a copy's grows without end.
 
-use crate::scheduler::TIGHT_S;
+use crate::queue::deadlines::TIGHT_S;
 
 /// A reader that is further ahead than this needs no guarantee.
 const RACING_LEAD_S: f64 = 8.0;

@@ -16,8 +16,10 @@ use std::str::FromStr;
 
 use self::allowance::Allowance;
 use self::rounds::{Joining, Periods, Rounds};
-use crate::fetching::{Ahead, MAX_AHEAD_ROUNDS};
-use crate::scheduler::{Discipline, RESERVED_SHARE};
+use crate::ahead::{Ahead, MAX_AHEAD_ROUNDS};
+pub use crate::choice::InvalidChoice;
+use crate::choice::named;
+use crate::discipline::{Discipline, RESERVED_SHARE};
 
 const PRISM_SHARE: f64 = 0.25;
 
@@ -184,31 +186,6 @@ impl Policy {
         self.given[knob as usize] = Some(value.ok_or_else(invalid)?);
         Ok(())
     }
-}
-
-/// Says what is wrong with a choice that was given as text, and what is allowed.
-#[derive(Clone, Debug, Eq, PartialEq)]
-pub struct InvalidChoice(pub(crate) String);
-
-impl fmt::Display for InvalidChoice {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for InvalidChoice {}
-
-/// Finds one of `all` by its name. `noun` says what they are.
-pub(crate) fn named<T: Copy>(
-    noun: &str,
-    text: &str,
-    all: &[T],
-    name: fn(T) -> &'static str,
-) -> Result<T, InvalidChoice> {
-    all.iter().copied().find(|&one| name(one).eq_ignore_ascii_case(text)).ok_or_else(|| {
-        let names: Vec<_> = all.iter().map(|&one| name(one)).collect();
-        InvalidChoice(format!("there is no {noun} {text:?}; use one of {}", names.join(", ")))
-    })
 }
 
 impl FromStr for Policy {

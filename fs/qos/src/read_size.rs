@@ -6,6 +6,10 @@
 //!
 //! Sizes are whole sectors, of whatever size the caller likes.
 
+use std::str::FromStr;
+
+use crate::choice::{InvalidChoice, named};
+
 /// The paper's four strategies.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum ReadSize {
@@ -121,6 +125,14 @@ impl ReadSize {
             (Self::Opt, Some((switch, sectors))) if switch.efficiency(sectors) > switch.efficiency(most) => sectors,
             _ => most,
         }
+    }
+}
+
+impl FromStr for ReadSize {
+    type Err = InvalidChoice;
+
+    fn from_str(text: &str) -> Result<Self, InvalidChoice> {
+        named("read size", text.trim(), &Self::ALL, Self::name)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::policy::{InvalidChoice, named};
+use crate::choice::{InvalidChoice, named};
 
 /// The second copy is read only if its disk is less busy by this much, since changing over costs a seek.
 pub const CHANGE_OVER_S: f64 = 0.1;

@@ -3,24 +3,13 @@
 //! A spinning drive gets each request only just before it should finish the last, since firmware would reorder more with no
 //! regard to deadlines; and a write holds the disk for its modelled cost, however soon a cache answers it.
 
-mod arm;
-mod deadlines;
-mod discipline;
-mod queue;
-
-pub(crate) use self::arm::Arm;
-pub(crate) use self::deadlines::{Outlook, TIGHT_S, microseconds};
-pub(crate) use self::discipline::{Choice, Discipline, Served};
-use self::queue::ByTicket;
-pub(crate) use self::queue::Queue;
+pub use crate::discipline::RESERVED_SHARE;
+use crate::discipline::{Choice, Discipline, Served};
 use crate::disk_model::DiskModel;
 use crate::policy::Policy;
+use crate::queue::{ByTicket, Queue};
 use crate::request::{Class, Operation, Request, Ticket};
 
-/// The part of a disk's time that streams may not reserve.
-pub const RESERVED_SHARE: f64 = INTERACTIVE_SHARE + FLOOR_SHARE;
-pub(crate) const INTERACTIVE_SHARE: f64 = 0.1;
-pub(crate) const FLOOR_SHARE: f64 = 0.02;
 /// How much modelled writing may wait in the drive's cache: enough that it never misses a revolution.
 const WRITE_LEAD_S: f64 = 0.006;
 /// About what it takes for an answer to come up from the drive and the next request to go down.

@@ -1,6 +1,6 @@
 //! How much a stream reads, and how that varies.
 
-use super::MAX_WINDOW_ROUNDS;
+use super::terms::MAX_WINDOW_ROUNDS;
 
 /// More than any disk moves in a round, yet safe to square.
 const MOST_BYTES: f64 = 1e20;

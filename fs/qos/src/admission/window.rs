@@ -8,9 +8,10 @@
 
 use std::collections::BTreeMap;
 
-use super::demand::Gamma;
+use super::demand::{Demand, Gamma};
+use super::terms::{ROUND_S, Terms};
 use super::transfer::{Transfer, log_transform_of_uniform};
-use super::{Disk, ROUND_S, Stream, Terms};
+use crate::disk_model::DiskModel;
 
 /// The lattice runs over these powers of two of θ × budget.
 const LOWEST_OCTAVE: i32 = -6;
@@ -26,6 +27,20 @@ const EAGER_TERMS: usize = 64;
 
 /// Stands in for no time at all, and for NaN, so that θ is finite.
 const LEAST_BUDGET_S: f64 = 1e-12;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Stream<'a> {
+    pub demand: &'a Demand,
+    /// The index of the disk that holds the whole file, or `None` if its fragments go round-robin over all disks.
+    pub only_disk: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Disk<'a> {
+    pub model: &'a DiskModel,
+    /// Measured over modelled service time. Anything but a positive number counts as 1.
+    pub slowdown: f64,
+}
 
 /// What one stream asks of the disk. If the disks do not divide the window evenly, its phase decides whether this disk
 /// has one fragment more.

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use crate::discipline::{Choice, Discipline, Served};
+use crate::queue::Queue;
 use crate::request::{Operation, Request, Ticket};
-use crate::scheduler::{Choice, Discipline, Queue, Served};
 
 /// A copy can keep just ahead of the arm for minutes, so a sweep that has lasted this long takes nothing new.
 const OPEN_ROUNDS: f64 = 2.0;

@@ -7,8 +7,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::allowance::{Allowance, period_at};
+use crate::discipline::{Choice, Discipline, Served};
+use crate::queue::Queue;
+use crate::queue::deadlines::microseconds;
 use crate::request::{Class, Request, Ticket};
-use crate::scheduler::{Choice, Discipline, Queue, Served, microseconds};
 
 const IMMEDIATE_S: f64 = 0.1;
 /// The paper has no bulk work. Its deadline lies beyond every stream's, and only keeps it from starving.

@@ -9,8 +9,9 @@ use std::collections::BTreeSet;
 use super::allowance::Allowance;
 use super::cscan::Cscan;
 use super::edf::Periodic;
+use crate::discipline::{Choice, Discipline, Served};
+use crate::queue::Queue;
 use crate::request::{Class, Operation, Request, Ticket};
-use crate::scheduler::{Choice, Discipline, Queue, Served};
 
 /// Interactive requests within this part of the disk from the oldest are served with it.
 const CLUSTER_PART: f64 = 0.02;

@@ -14,8 +14,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::allowance::{Allowance, period_at};
 use super::scan_list::{Estimate, Role, ScanList};
+use crate::discipline::{Choice, Discipline, Served};
+use crate::queue::Queue;
+use crate::queue::deadlines::microseconds;
 use crate::request::{Class, Request, Ticket};
-use crate::scheduler::{Choice, Discipline, Queue, Served, microseconds};
 
 /// Each request that is picked costs a pass over the list. Only a solid-state disk gets through this many in a round.
 const LONGEST_LIST: usize = 256;

@@ -1,7 +1,7 @@
 //! The requests of one sweep, and how long it may take.
 
+use crate::queue::arm::Arm;
 use crate::request::{Operation, Request, Ticket};
-use crate::scheduler::Arm;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {

@@ -22,8 +22,10 @@ mod turns;
 use self::lane::Lane;
 use self::share::Share;
 use self::turns::Turns;
+use crate::discipline::{Choice, Discipline, FLOOR_SHARE, INTERACTIVE_SHARE, Served};
+use crate::queue::Queue;
+use crate::queue::deadlines::{Outlook, TIGHT_S};
 use crate::request::{Class, Operation, PIECE_BYTES, Request, Ticket};
-use crate::scheduler::{Choice, Discipline, FLOOR_SHARE, INTERACTIVE_SHARE, Outlook, Queue, Served, TIGHT_S};
 
 const BULK_TURN_S: f64 = 0.3;
 const BACKGROUND_TURN_S: f64 = 0.04;

@@ -1,6 +1,6 @@
 //! How long a request waits for the round that serves it: equations 14 to 21.
 
-use super::Moments;
+use super::moments::Moments;
 use super::numeric::{log_sum, quadrature};
 use crate::admission::ROUND_S;
 

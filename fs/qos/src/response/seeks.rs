@@ -3,7 +3,7 @@
 //! The paper inverts the seek curve, which has a jump. Here the sums run over whole distances, the longer ones in narrow
 //! bands. The distance between two stops is distributed as that from the edge to the first, plus one cylinder.
 
-use super::Moments;
+use super::moments::Moments;
 use crate::disk_model::DiskModel;
 
 /// A band spans about this part of its distance, which leaves an error under a microsecond.

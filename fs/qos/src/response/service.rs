@@ -1,7 +1,8 @@
 //! What a fragment and a request cost once the arm is in place: equations 25 to 27, mixed over the zones.
 
+use super::load::Load;
+use super::moments::Moments;
 use super::numeric::log_sum;
-use super::{Load, Moments};
 use crate::admission::{Gamma, Transfer, log_transform_of_uniform};
 use crate::disk_model::DiskModel;
 

@@ -3,7 +3,7 @@
 //! The paper sums over the request's place in the sweep and over who precedes it. The same comes of putting the request
 //! at a uniform point `u` of the sweep, where each of the others precedes it with probability `u`.
 
-use super::Moments;
+use super::moments::Moments;
 use super::numeric::{log_sum, quadrature};
 use super::seeks::{Pair, Seeks};
 use super::service::Service;

@@ -1,7 +1,12 @@
 //! What a policy must do.
 
-use super::queue::Queue;
+use crate::queue::Queue;
 use crate::request::{Request, Ticket};
+
+/// The part of a disk's time that streams may not reserve.
+pub const RESERVED_SHARE: f64 = INTERACTIVE_SHARE + FLOOR_SHARE;
+pub(crate) const INTERACTIVE_SHARE: f64 = 0.1;
+pub(crate) const FLOOR_SHARE: f64 = 0.02;
 
 pub(crate) enum Choice {
     Serve(Ticket),

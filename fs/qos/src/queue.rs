@@ -1,18 +1,21 @@
 //! What every policy can see: the requests that wait, and the arm.
 
+pub(crate) mod arm;
+pub(crate) mod deadlines;
+
 use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasherDefault, Hasher};
 
-use super::arm::Arm;
-use super::deadlines::Deadlines;
+use self::arm::Arm;
+use self::deadlines::Deadlines;
 use crate::disk_model::DiskModel;
 use crate::request::{Class, Operation, Request, Ticket};
 
-pub(super) type ByTicket<T> = HashMap<Ticket, T, BuildHasherDefault<TicketHasher>>;
+pub(crate) type ByTicket<T> = HashMap<Ticket, T, BuildHasherDefault<TicketHasher>>;
 
 /// Tickets are consecutive numbers that no user picks, so one multiplication spreads them well enough.
 #[derive(Default)]
-pub(super) struct TicketHasher(u64);
+pub(crate) struct TicketHasher(u64);
 
 impl Hasher for TicketHasher {
     fn write(&mut self, bytes: &[u8]) {
@@ -33,20 +36,20 @@ pub(crate) struct Queue {
     pub continuous: Deadlines,
     /// When the drive should be done with the writes that it has been given.
     pub writes_end_s: f64,
-    pub(super) bytes: u64,
-    pub(super) writes: usize,
+    pub bytes: u64,
+    pub writes: usize,
     requests: ByTicket<Request>,
     chained: BTreeSet<Ticket>,
     issued: u64,
 }
 
 impl Queue {
-    pub(super) fn new(model: DiskModel) -> Self {
+    pub fn new(model: DiskModel) -> Self {
         let (continuous, requests, chained) = Default::default();
         Self { arm: Arm::new(model), continuous, writes_end_s: 0.0, bytes: 0, writes: 0, requests, chained, issued: 0 }
     }
 
-    pub(super) fn issue_ticket(&mut self) -> Ticket {
+    pub fn issue_ticket(&mut self) -> Ticket {
         self.issued += 1;
         self.newest()
     }
@@ -64,7 +67,7 @@ impl Queue {
         self.requests.is_empty()
     }
 
-    pub(super) fn get(&self, ticket: Ticket) -> Option<&Request> {
+    pub fn get(&self, ticket: Ticket) -> Option<&Request> {
         self.requests.get(&ticket)
     }
 
@@ -78,16 +81,16 @@ impl Queue {
         self.chained.iter().copied()
     }
 
-    pub(super) fn is_chained(&self, ticket: Ticket) -> bool {
+    pub fn is_chained(&self, ticket: Ticket) -> bool {
         self.chained.contains(&ticket)
     }
 
     /// The ticket must be queued.
-    pub(super) fn mark_chained(&mut self, ticket: Ticket) {
+    pub fn mark_chained(&mut self, ticket: Ticket) {
         self.chained.insert(ticket);
     }
 
-    pub(super) fn insert(&mut self, ticket: Ticket, request: Request) {
+    pub fn insert(&mut self, ticket: Ticket, request: Request) {
         if let Class::Continuous { deadline_s } = request.class {
             self.continuous.insert(deadline_s, ticket, request, &self.arm);
         }
@@ -96,7 +99,7 @@ impl Queue {
         self.requests.insert(ticket, request);
     }
 
-    pub(super) fn remove(&mut self, ticket: Ticket) -> Option<Request> {
+    pub fn remove(&mut self, ticket: Ticket) -> Option<Request> {
         let request = self.requests.remove(&ticket)?;
         if let Class::Continuous { deadline_s } = request.class {
             self.continuous.remove(deadline_s, ticket);
