@@ -6,6 +6,7 @@ mod bulk;
 mod clip;
 mod clock;
 mod library;
+mod load;
 mod player;
 mod recorder;
 mod report;
@@ -18,26 +19,10 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use clock::Clock;
 pub use library::{Library, check_free_space};
+pub use load::Load;
 pub use player::{Original, Title};
 pub use report::Report;
 use report::{Latency, Recordings, Streams};
-
-/// How many there are of each kind of user, and for how long.
-#[derive(Clone, Debug, Default)]
-pub struct Load {
-    pub seconds: u32,
-    /// The mean rate of each stream and recorder.
-    pub bits_per_s: u64,
-    pub streams: usize,
-    pub recorders: usize,
-    pub cameras: usize,
-    pub small_reads_per_s: usize,
-    pub readers: usize,
-    pub writers: usize,
-    pub seeders: usize,
-    pub probers: usize,
-    pub fsync_writers: usize,
-}
 
 impl Load {
     /// The most that a run's own writing takes up at once.

@@ -1,10 +1,11 @@
-//! What cannot be simulated, and why.
+//! Refuses, before it runs, what cannot be simulated.
 
 use std::ops::RangeInclusive;
 
 use tactfs_qos::disk_model::DiskModel;
 use tactfs_qos::fetching::{Ahead, MAX_AHEAD_ROUNDS, MAX_BUFFER_DISCOUNT};
 
+use crate::error::Error;
 use crate::media::Media;
 use crate::refill::{Period, SHORTEST_ROUND_S};
 use crate::scenario::{Scenario, Server};
@@ -20,36 +21,6 @@ const MAX_BYTES: f64 = 1e10;
 /// A scheduler's pass over its queue costs as much as the rest of a request when it gets this many requests a second.
 const COSTLY_REQUESTS_PER_S: f64 = 100.0;
 
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Error {
-    #[error("{what} must be from {least} to {most}")]
-    Range { what: &'static str, least: f64, most: f64 },
-    #[error(
-        "the load is unstable: streams need at least {:.0}% of the disks' time and small requests {:.0}%; \
-         use fewer streams, a lower rate or more disks",
-        100.0 * streams, 100.0 * small
-    )]
-    Overloaded { streams: f64, small: f64 },
-    #[error(
-        "the load is unstable: after {after_s:.0} s, {waiting} small requests were waiting for one disk; \
-         use fewer streams, a lower rate or more disks"
-    )]
-    Unstable { waiting: usize, after_s: f64 },
-    #[error("{} MiB of memory cannot buffer {streams} streams; give more memory or use fewer streams", memory_bytes >> 20)]
-    Memory { memory_bytes: u64, streams: usize },
-    #[error("this would take too long to simulate; use at most {most_rounds} rounds, or fewer disks or streams")]
-    TooLong { most_rounds: u64 },
-    #[error("{0}")]
-    Conflict(&'static str),
-}
-
-impl Error {
-    /// Whether the scenario makes sense, but is more than its disks or memory can carry.
-    pub fn is_overload(&self) -> bool {
-        matches!(self, Self::Overloaded { .. } | Self::Unstable { .. } | Self::Memory { .. })
-    }
-}
-
 fn within(what: &'static str, value: f64, range: RangeInclusive<f64>) -> Result<(), Error> {
     if range.contains(&value) { Ok(()) } else { Err(Error::Range { what, least: *range.start(), most: *range.end() }) }
 }
@@ -59,7 +30,7 @@ fn mean_bytes_per_s(model: &DiskModel) -> f64 {
 }
 
 impl Scenario {
-    /// Everything that [`run`](crate::run) can tell before it starts.
+    /// Everything that [`run`](crate::run()) can tell before it starts.
     pub fn check(&self) -> Result<(), Error> {
         self.check_values()?;
         self.check_load()?;

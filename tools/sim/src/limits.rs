@@ -2,8 +2,10 @@
 
 use tactfs_qos::admission::{self, Demand, most_that_fit};
 
-use crate::check::{Error, MAX_STREAMS};
+use crate::check::MAX_STREAMS;
+use crate::error::Error;
 use crate::media::Media;
+use crate::run::run_until;
 use crate::scenario::{Scenario, Server};
 
 /// The most for which a run would not be refused as an overload.
@@ -23,7 +25,7 @@ pub fn most_streams(scenario: &Scenario, glitch_rate: f64) -> Result<usize, Erro
     while failed - carried > 1 {
         let streams = carried.midpoint(failed);
         let allowed = (glitch_rate * streams as f64 * scenario.rounds as f64 / scenario.fragment_s()) as u64;
-        match crate::run_until(&Scenario { streams, ..scenario.clone() }, allowed) {
+        match run_until(&Scenario { streams, ..scenario.clone() }, allowed) {
             Ok(outcome) if outcome.glitches <= allowed => carried = streams,
             Err(error) if !error.is_overload() => return Err(error),
             _ => failed = streams,

@@ -9,8 +9,8 @@ use rand::prelude::*;
 use tactfs_qos::request::{Class, Flow, Operation, PIECE_BYTES, Request, Ticket};
 use tactfs_qos::scheduler::{Poll, Scheduler, Transfer};
 
-use crate::check::Error;
 use crate::drive::Drive;
+use crate::error::Error;
 use crate::outcome::Tally;
 use crate::scenario::{Chance, Scenario};
 use crate::small::SmallSource;

@@ -17,8 +17,8 @@ use tactfs_qos::request::Request;
 
 use self::period::SECTOR_BYTES;
 pub(crate) use self::period::{Period, SHORTEST_ROUND_S};
-use crate::check::Error;
 use crate::drive::Drive;
+use crate::error::Error;
 use crate::outcome::Tally;
 use crate::scenario::{Chance, Scenario};
 use crate::small::SmallSource;

@@ -4,7 +4,7 @@ use rand::prelude::*;
 use rand_distr::{Exp1, StandardNormal};
 use tactfs_qos::request::{Class, Operation, Request};
 
-use crate::check::Error;
+use crate::error::Error;
 
 /// A disk that has this many seconds of arrivals waiting is taken never to catch up.
 const LONGEST_WAIT_S: f64 = 30.0;

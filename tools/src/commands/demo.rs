@@ -1,5 +1,6 @@
 //! `tactfs demo`.
 
+mod folder;
 mod media;
 mod pool;
 mod server;
@@ -52,7 +53,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let stored_bytes = library.size_bytes() + media.size_bytes();
 
     let out = &mut io::stdout();
-    writeln!(out, "The disks are modelled: {} image files, slowed to the pace of 7200 rpm drives.\n", pool::DISKS)?;
+    writeln!(out, "The disks are modelled: {} image files, slowed to the pace of 7200 rpm drives.\n", folder::DISKS)?;
     writeln!(out, "[1/3] Measuring and formatting the disks (about 8 s)")?;
     pool.format(stored_bytes + scratch_bytes)?;
     pool.mount_afresh()?;

@@ -20,7 +20,7 @@ use tactfs_sim::Media;
 use self::answer::Plan;
 pub use self::library::Library;
 use self::library::Title;
-use self::sizing::Need;
+use self::sizing::{MOST_VIEWERS, Need};
 use crate::output::human::{self, counted};
 use crate::output::json;
 use crate::parse::{self, Parsed};
@@ -29,7 +29,6 @@ use crate::{daemon, disk_profile};
 pub const USUAL_SMALL_BYTES: f64 = 50e3;
 /// How long a stream of a given bit rate is taken to keep its size, on average.
 const USUAL_SCENE_S: f64 = 10.0;
-const MOST_VIEWERS: usize = 20_000;
 /// How many viewers stand for a mix when no number is given.
 const VIEWERS_IN_MIX: usize = 1000;
 

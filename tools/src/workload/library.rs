@@ -11,8 +11,8 @@ use anyhow::{Context, Result, ensure};
 use rustix::fs::Advice;
 use tactfs_fs::control::Request;
 
-use super::Load;
 use super::clip::{Clip, fill_with_noise};
+use super::load::Load;
 use super::player::{self, Original, Title};
 use crate::output::human;
 use crate::{daemon, interrupt};

@@ -3,8 +3,7 @@
 use clap::ValueEnum;
 
 use crate::filesystem::Filesystem;
-use crate::name_of;
-use crate::results::Run;
+use crate::results::{Run, name_of};
 
 const MARGIN: f64 = 16.0;
 const LABEL_WIDTH: f64 = 100.0;

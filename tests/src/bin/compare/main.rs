@@ -26,7 +26,7 @@ use clap::{Parser, ValueEnum};
 use serde_json::Value;
 
 use crate::filesystem::{Filesystem, Mounted};
-use crate::results::Run;
+use crate::results::{Run, name_of};
 use crate::scenario::Scenario;
 use crate::shelf::Shelf;
 
@@ -58,11 +58,6 @@ struct Arguments {
 
 fn or_all<T: ValueEnum>(chosen: &[T]) -> &[T] {
     if chosen.is_empty() { T::value_variants() } else { chosen }
-}
-
-/// The word that chooses `value` on the command line.
-fn name_of(value: &impl ValueEnum) -> String {
-    value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
 }
 
 /// `cargo run` has built only this program. tactfs gets the same profile, and so lands beside it.

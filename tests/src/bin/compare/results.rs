@@ -1,9 +1,9 @@
 //! What the runs measured, as a Markdown table.
 
+use clap::ValueEnum;
 use serde_json::Value;
 
 use crate::filesystem::Filesystem;
-use crate::name_of;
 use crate::scenario::Scenario;
 
 const HEADER: &str = "\
@@ -15,6 +15,11 @@ pub struct Run {
     pub filesystem: Filesystem,
     /// The JSON of `tactfs bench`, with a pool's own figures under `status`.
     pub report: Value,
+}
+
+/// The word that chooses `value` on the command line.
+pub fn name_of(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
 }
 
 impl Run {

@@ -4,47 +4,21 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use tactfs_layout::assembly::NamedDevice;
-use tactfs_layout::device::{Access, Mechanics, ModelledDisk};
 use tactfs_layout::units::MIB;
 use tempfile::TempDir;
 
+use super::folder::{DISKS, images, mount_point, open_disks};
 use super::server;
-use crate::{disks, interrupt, workload};
+use crate::{interrupt, workload};
 
-pub const DISKS: u64 = 2;
 /// For metadata, the reserve, and space that waits for a commit to be freed.
 const SPARE_BYTES_PER_DISK: u64 = 256 * MIB;
 const SERVER_EXIT_TIMEOUT: Duration = Duration::from_secs(10);
-
-fn images(folder: &Path) -> Vec<PathBuf> {
-    (0..DISKS).map(|number| folder.join(format!("disk{number}.img"))).collect()
-}
-
-pub fn mount_point(folder: &Path) -> PathBuf {
-    folder.join("pool")
-}
-
-pub fn open_disks(folder: &Path) -> Result<Vec<NamedDevice>> {
-    let slow_down = |NamedDevice { path, device }| NamedDevice {
-        path,
-        device: Arc::new(ModelledDisk::new(device, Mechanics::HDD_7200)),
-    };
-    Ok(disks::open(&images(folder), Access::ReadWrite)?.into_iter().map(slow_down).collect())
-}
-
-/// Removes only what the demo put in `folder`.
-pub fn remove(folder: &Path) -> std::io::Result<()> {
-    images(folder).iter().try_for_each(fs::remove_file)?;
-    fs::remove_dir(mount_point(folder))?;
-    fs::remove_dir(folder)
-}
 
 pub struct Pool {
     folder: TempDir,

@@ -11,7 +11,7 @@ use tactfs_fs::Engine;
 use tactfs_fs::mount::Mount;
 use tactfs_layout::assembly::assemble;
 
-use super::pool;
+use super::folder;
 use crate::{interrupt, log, mount_options};
 
 /// Set to the pool's folder, it makes `tactfs demo` the daemon.
@@ -23,7 +23,7 @@ pub fn run(folder: &Path) -> Result<()> {
     // A signal sent to every process must not end this one before the demo has stopped using it.
     interrupt::catch()?;
     let (options, mount_options, absence) = mount_options::parse(&[MOUNT_OPTIONS.into()])?;
-    let (disks, directory) = (pool::open_disks(folder)?, pool::mount_point(folder));
+    let (disks, directory) = (folder::open_disks(folder)?, folder::mount_point(folder));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (request, mut requests) = tokio::sync::mpsc::channel(1);
     std::thread::spawn(move || io::stdin().lines().try_for_each(|_| request.blocking_send(())));
@@ -37,5 +37,5 @@ pub fn run(folder: &Path) -> Result<()> {
         _ = writeln!(io::stdout(), "mounted");
         runtime.block_on(mount.serve(async { is_wanted = requests.recv().await.is_some() }))?;
     }
-    Ok(pool::remove(folder)?)
+    Ok(folder::remove(folder)?)
 }

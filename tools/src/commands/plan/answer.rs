@@ -7,8 +7,7 @@ use serde::Serialize;
 use tactfs_layout::superblock::MAX_DISKS;
 use tactfs_layout::units::MIB;
 
-use super::MOST_VIEWERS;
-use super::sizing::{Bound, Need};
+use super::sizing::{Bound, MOST_VIEWERS, Need};
 use super::trial::{Trial, Trials};
 use crate::output::human::{self, counted};
 use crate::output::{escape, table};

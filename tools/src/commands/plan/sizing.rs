@@ -12,10 +12,10 @@ use tactfs_qos::lookahead::Lookahead;
 use tactfs_qos::policy::Policy;
 use tactfs_qos::scheduler::RESERVED_SHARE;
 
-use super::MOST_VIEWERS;
 use super::library::Title;
 use crate::disk_profile::random_read_s;
 
+pub const MOST_VIEWERS: usize = 20_000;
 /// A petabyte, more than the most viewers need at the highest rate that disks can carry.
 const MOST_MEMORY_MIB: usize = 1 << 30;
 
