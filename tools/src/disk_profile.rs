@@ -68,7 +68,6 @@ mod tests {
 
     use super::*;
 
-    /// Neither crate may import the other, so this holds the two descriptions together.
     #[test]
     fn the_built_in_disk_is_the_one_that_is_modelled_under_mounts() {
         let (mechanics, sheet) = (Mechanics::HDD_7200, Datasheet::HDD_7200);

@@ -1,28 +1,22 @@
 //! Turns the signals that would end the program into an error, so that it cleans up on its way out.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc;
+use std::sync::{Arc, LazyLock, mpsc};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use tokio::signal::unix::{SignalKind, signal};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// How long a wait may go without a [`check`].
 pub const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// Call this before making anything that must be removed.
 pub fn catch() -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
-        let mut arrivals = runtime.block_on(async { signal(kind) })?;
-        runtime.spawn(async move {
-            arrivals.recv().await;
-            INTERRUPTED.store(true, Ordering::Relaxed);
-        });
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, INTERRUPTED.clone())?;
     }
-    std::thread::Builder::new().name("signals".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(())
 }
 

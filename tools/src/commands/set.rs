@@ -104,9 +104,8 @@ fn apply_below(top: &Path, changes: &[Change]) -> Result<usize> {
                 Some(Errno::NOENT) => {}
                 Some(Errno::ROFS | Errno::NOSPC | Errno::NOTCONN) => bail!(explain(path, &error)),
                 _ => {
-                    meter.clear();
                     failures += 1;
-                    _ = writeln!(io::stderr(), "tactfs: {}", explain(path, &error));
+                    meter.tell(&format!("tactfs: {}", explain(path, &error)));
                 }
             },
         }

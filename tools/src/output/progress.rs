@@ -3,53 +3,55 @@
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
-use super::terminal;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 pub const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// How often a log, which cannot be overwritten, gets a line.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
-const BAR_CELLS: usize = 20;
+const BAR_STEPS: u64 = 1000;
 
 /// One line that a terminal overwrites, and that is gone once this is dropped. Work that ends soon shows nothing.
 pub struct Meter {
-    is_screen: bool,
+    /// Hidden unless standard error is a terminal.
+    bar: ProgressBar,
     shown: Instant,
-    needs_clearing: bool,
 }
 
 impl Meter {
     pub fn start() -> Self {
-        Self { is_screen: terminal::is_screen(&io::stderr()), shown: Instant::now(), needs_clearing: false }
+        let blank = ProgressStyle::with_template("").unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self {
+            bar: ProgressBar::new(BAR_STEPS).with_style(blank).with_finish(ProgressFinish::AndClear),
+            shown: Instant::now(),
+        }
     }
 
     pub fn show(&mut self, line: &str) {
-        if self.shown.elapsed() < if self.is_screen { POLL_INTERVAL } else { LOG_INTERVAL } {
-            return;
-        }
-        (self.shown, self.needs_clearing) = (Instant::now(), self.is_screen);
-        // A line that wraps could not be overwritten.
-        let fitting: String = line.chars().take(terminal::columns(&io::stderr()) - 1).collect();
-        let output = if self.is_screen { format!("\r{fitting}\x1b[K") } else { format!("{line}\n") };
-        // The work goes on even if nobody reads about it.
-        _ = io::stderr().write_all(output.as_bytes());
+        self.draw("{wide_msg}", 0.0, line);
     }
 
     /// On a terminal, a bar that is `share_done` full comes before the line.
     pub fn show_with_bar(&mut self, share_done: f64, line: &str) {
-        let bar = "#".repeat((share_done * BAR_CELLS as f64) as usize);
-        self.show(&if self.is_screen { format!("[{bar:BAR_CELLS$}] {line}") } else { line.into() });
+        self.draw("[{bar:20}] {wide_msg}", share_done, line);
     }
 
-    /// Makes way for another message.
-    pub fn clear(&mut self) {
-        if std::mem::take(&mut self.needs_clearing) {
-            _ = io::stderr().write_all(b"\r\x1b[K");
+    /// Prints a line that stays.
+    pub fn tell(&self, message: &str) {
+        // The work goes on even if nobody reads about it.
+        self.bar.suspend(|| _ = writeln!(io::stderr(), "{message}"));
+    }
+
+    fn draw(&mut self, template: &str, share_done: f64, line: &str) {
+        if self.shown.elapsed() < if self.bar.is_hidden() { LOG_INTERVAL } else { POLL_INTERVAL } {
+            return;
         }
-    }
-}
-
-impl Drop for Meter {
-    fn drop(&mut self) {
-        self.clear();
+        self.shown = Instant::now();
+        if self.bar.is_hidden() {
+            self.tell(line);
+        } else if let Ok(style) = ProgressStyle::with_template(template) {
+            self.bar.set_style(style.progress_chars("#  "));
+            self.bar.set_message(line.to_owned());
+            self.bar.set_position((share_done * BAR_STEPS as f64) as u64);
+        }
     }
 }

@@ -2,6 +2,10 @@
 
 use std::io::{self, Write};
 
+use tabwriter::TabWriter;
+
+use super::escape;
+
 /// Pads every column but the last to its widest cell.
 pub fn write<const N: usize>(out: &mut impl Write, header: [&str; N], rows: Vec<[String; N]>) -> io::Result<()> {
     write_rows(out, &std::iter::once(header.map(String::from)).chain(rows).collect::<Vec<_>>())
@@ -9,21 +13,27 @@ pub fn write<const N: usize>(out: &mut impl Write, header: [&str; N], rows: Vec<
 
 /// The same, for rows of any one length.
 pub fn write_rows(out: &mut impl Write, rows: &[impl AsRef<[String]>]) -> io::Result<()> {
-    let width = |column: usize| rows.iter().map(|row| row.as_ref()[column].chars().count()).max().unwrap_or(0);
-    let widths: Vec<usize> = (0..rows.first().map_or(0, |row| row.as_ref().len())).map(width).collect();
+    let mut aligned = TabWriter::new(Vec::new()).minwidth(0).padding(2);
     for row in rows {
-        let Some((last, others)) = row.as_ref().split_last() else { continue };
-        // A path comes last, and may be longer than the 65535 to which `format!` can pad.
-        let padded = others.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  "));
-        let line = padded.collect::<String>() + last;
-        writeln!(out, "{}", line.trim_end())?;
+        let cells: Vec<String> = row.as_ref().iter().map(|cell| escape::printable(cell)).collect();
+        writeln!(aligned, "{}", cells.join("\t"))?;
     }
-    Ok(())
+    let text = aligned.into_inner().map_err(|error| io::Error::other(error.to_string()))?;
+    // An empty last cell leaves padding.
+    String::from_utf8_lossy(&text).lines().try_for_each(|line| writeln!(out, "{}", line.trim_end()))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn cells_stay_in_their_columns_whatever_they_hold() {
+        let mut out = Vec::new();
+        let rows = [["", "A", "B"], ["映画", "", "a\tb\nc"], ["x", "yy", ""]].map(|row| row.map(String::from));
+        write_rows(&mut out, &rows).unwrap();
+        assert_eq!(String::from_utf8(out).unwrap(), "      A   B\n映画      a\\tb\\nc\nx     yy\n");
+    }
 
     #[test]
     fn a_table_takes_a_path_of_any_length() {

@@ -2,6 +2,9 @@
 //!
 //! Whatever its clients do, it holds a bounded number of connections for a bounded time, and has at most one question
 //! open with the daemon.
+//!
+//! It uses hyper's parser without hyper, which would change answers that clients have: to 431 for a long head, and to
+//! HTTP/1.0 for a request of that version.
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -10,8 +13,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use httparse::{ParserConfig, Status};
 use prometheus_client::encoding::prometheus_text::CONTENT_TYPE;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Mutex, Semaphore};
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -67,30 +71,43 @@ fn log(message: &str) {
     _ = writeln!(io::stderr(), "tactfs: {message}");
 }
 
-/// The first line of a request, once the headers have ended. `None` if they are too long or cut short.
-async fn request_line(stream: &mut TcpStream) -> io::Result<Option<String>> {
+struct Request {
+    method: String,
+    path: String,
+}
+
+/// Reads to the end of the headers. `None` if they are malformed, too long or cut short.
+async fn read_request(stream: impl AsyncRead + Unpin) -> io::Result<Option<Request>> {
     let (mut reader, mut head) = (BufReader::new(stream.take(MAX_REQUEST_BYTES)), Vec::new());
+    // Parsing after each read would let a client that sends a byte at a time cost quadratic work.
     while !(head.ends_with(b"\n\r\n") || head.ends_with(b"\n\n")) {
         if reader.read_until(b'\n', &mut head).await? == 0 {
             return Ok(None);
         }
     }
-    Ok(String::from_utf8_lossy(&head).lines().next().map(String::from))
+    Ok(parse_request(&head))
+}
+
+fn parse_request(head: &[u8]) -> Option<Request> {
+    let mut headers = vec![httparse::EMPTY_HEADER; head.iter().filter(|&&byte| byte == b'\n').count()];
+    let mut request = httparse::Request::new(&mut headers);
+    // No header is used, so none is a reason to refuse.
+    let parsed = ParserConfig::default().ignore_invalid_headers_in_requests(true).parse_request(&mut request, head);
+    parsed.ok().filter(Status::is_complete)?;
+    Some(Request { method: request.method?.into(), path: request.path?.split('?').next()?.into() })
 }
 
 async fn answer(mut stream: TcpStream, source: &Mutex<Source>) -> Result<()> {
-    let line = timeout(CLIENT_TIMEOUT, request_line(&mut stream)).await??.unwrap_or_default();
-    let words: Vec<&str> = line.split(' ').collect();
+    let request = timeout(CLIENT_TIMEOUT, read_request(&mut stream)).await??;
+    let request = request.as_ref().map(|Request { method, path }| (method.as_str(), path.as_str()));
     let refusal = |status| (status, "text/plain", "The metrics are at GET /metrics.\n".to_string());
-    let (status, content_type, body) = match words[..] {
-        ["GET" | "HEAD", target, "HTTP/1.0" | "HTTP/1.1"] if target.split('?').next() == Some("/metrics") => {
-            ("200 OK", CONTENT_TYPE, source.lock().await.metrics().await?)
-        }
-        ["GET" | "HEAD", _, "HTTP/1.0" | "HTTP/1.1"] => refusal("404 Not Found"),
-        [_, _, "HTTP/1.0" | "HTTP/1.1"] => refusal("405 Method Not Allowed"),
-        _ => refusal("400 Bad Request"),
+    let (status, content_type, body) = match request {
+        Some(("GET" | "HEAD", "/metrics")) => ("200 OK", CONTENT_TYPE, source.lock().await.metrics().await?),
+        Some(("GET" | "HEAD", _)) => refusal("404 Not Found"),
+        Some(_) => refusal("405 Method Not Allowed"),
+        None => refusal("400 Bad Request"),
     };
-    let (length, body) = (body.len(), if words[0] == "HEAD" { "" } else { &body });
+    let (length, body) = (body.len(), if matches!(request, Some(("HEAD", _))) { "" } else { &body });
     let response = format!(
         "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {length}\r\nAllow: GET, HEAD\r\n\
          Connection: close\r\n\r\n{body}"
@@ -120,4 +137,26 @@ pub fn run(address: SocketAddr, directory: PathBuf) -> Result<()> {
             }
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn path_of(first: &[u8], second: &[u8]) -> Option<String> {
+        read_request(first.chain(second)).await.unwrap().map(|request| request.path)
+    }
+
+    #[tokio::test]
+    async fn a_request_may_come_in_pieces_with_any_headers_up_to_the_limit() {
+        let head = b"GET /metrics?a=b HTTP/1.1\r\nHost: here\r\nno colon\r\n folded\r\n\r\n";
+        for split in 1..head.len() {
+            assert_eq!(path_of(&head[..split], &head[split..]).await.as_deref(), Some("/metrics"), "{split}");
+            assert_eq!(path_of(&head[..split], b"").await, None, "{split}");
+        }
+        for (headers, is_read) in [(2700, true), (2800, false)] {
+            let rest = "a:\n".repeat(headers) + "\n";
+            assert_eq!(path_of(b"GET / HTTP/1.0\n", rest.as_bytes()).await.is_some(), is_read);
+        }
+    }
 }
