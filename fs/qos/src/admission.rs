@@ -23,8 +23,10 @@ use crate::disk_model::DiskModel;
 use window::Window;
 
 /// The rate of a stream where none is given.
+#[doc(hidden)]
 pub const USUAL_BITS_PER_S: f64 = 25e6;
 /// The standard deviation of sizes where none is given, as a part of their mean.
+#[doc(hidden)]
 pub const USUAL_VARIATION: f64 = 0.3;
 /// Where [`n_max`] stops counting, which bounds its time.
 pub const MOST_STREAMS: usize = 10_000;
@@ -81,6 +83,7 @@ pub fn n_max(model: &DiskModel, demand: &Demand, terms: &Terms) -> usize {
 }
 
 /// The largest count up to `most` that `fits`, given that all smaller ones do too.
+#[doc(hidden)]
 pub fn most_that_fit(most: usize, fits: impl Fn(usize) -> bool) -> usize {
     let (mut admitted, mut refused) = (0, 1);
     while refused <= most && fits(refused) {

@@ -26,6 +26,7 @@ pub enum Ahead {
 
 impl Ahead {
     /// For a server that pushes: the fragments to request as a stream's `round`th round begins.
+    #[doc(hidden)]
     pub fn requested_in(self, round: u32) -> Range<u32> {
         match self {
             Self::Immediate(ahead) if round == 0 => 0..ahead + 1,
@@ -35,6 +36,7 @@ impl Ahead {
     }
 
     /// How many rounds the start of playback is put off. Fragment `n` is due at the end of round `n` plus this.
+    #[doc(hidden)]
     pub fn delay_rounds(self) -> u32 {
         if let Self::Delay(rounds) = self { rounds } else { 0 }
     }

@@ -9,6 +9,7 @@ use crate::read_size::ReadSize;
 pub const MAX_BUFFER_DISCOUNT: f64 = 0.95;
 
 /// What streams may have of a memory budget: for look-ahead, read-ahead and data that is not yet written.
+#[doc(hidden)]
 pub fn buffer_bytes(memory_bytes: u64) -> u64 {
     memory_bytes / 16 * 15
 }
@@ -51,16 +52,19 @@ impl Fetching {
     }
 
     /// What streams that have been admitted get.
+    #[doc(hidden)]
     pub fn lookahead(&self, buffer_bytes: u64, bytes_per_s: f64) -> Lookahead {
         self.within(buffer_bytes, bytes_per_s).unwrap_or_else(|| self.least())
     }
 
     /// What admission may count on; `None` if it must refuse for want of memory.
+    #[doc(hidden)]
     pub fn admissible(&self, buffer_bytes: u64, bytes_per_s: f64) -> Option<Lookahead> {
         self.within(((1.0 - self.buffer_discount) * buffer_bytes as f64) as u64, bytes_per_s)
     }
 
     /// A mount's whole test: of its memory, and then of its disks with the window that the memory allows.
+    #[doc(hidden)]
     pub fn admits(&self, policy: &Policy, buffer_bytes: u64, disks: &[Disk<'_>], streams: &[Stream<'_>]) -> bool {
         let bytes_per_s = streams.iter().map(|stream| stream.demand.mean_bytes_per_round()).sum();
         self.admissible(buffer_bytes, bytes_per_s)
@@ -68,6 +72,7 @@ impl Fetching {
     }
 
     /// How long the read that starts a playback is held back, while the rounds after it are fetched.
+    #[doc(hidden)]
     pub fn hold_s(&self) -> f64 {
         self.ahead.delay_rounds().into()
     }

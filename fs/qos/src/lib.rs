@@ -6,11 +6,14 @@ mod choice;
 mod discipline;
 pub mod disk_model;
 pub mod fetching;
+#[doc(hidden)]
 pub mod lookahead;
+#[doc(hidden)]
 pub mod playback;
 pub mod policy;
 mod queue;
 pub mod read_size;
+#[doc(hidden)]
 pub mod recording;
 pub mod replica;
 pub mod request;

@@ -133,11 +133,13 @@ impl Policy {
     }
 
     /// The look-ahead that `defer` asks for: to defer a deadline is to delay playback.
+    #[doc(hidden)]
     pub fn deferral(&self) -> Option<Ahead> {
         self.get(Knob::Defer).map(|rounds| Ahead::Delay(rounds as u32))
     }
 
     /// The look-ahead that the policy was published with.
+    #[doc(hidden)]
     pub fn own_ahead(&self) -> Ahead {
         self.deferral().unwrap_or(match self.kind {
             Kind::Tact => Ahead::Adaptive,

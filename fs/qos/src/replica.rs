@@ -5,6 +5,7 @@ use std::str::FromStr;
 use crate::choice::{InvalidChoice, named};
 
 /// The second copy is read only if its disk is less busy by this much, since changing over costs a seek.
+#[doc(hidden)]
 pub const CHANGE_OVER_S: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

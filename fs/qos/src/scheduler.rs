@@ -102,7 +102,7 @@ impl<T> Scheduler<T> {
         true
     }
 
-    /// Treats the interactive requests that are queued as if they had come through [`Self::handle_chained_request`].
+    /// Treats the interactive requests that are queued as if they had come through `handle_chained_request`.
     #[doc(hidden)]
     pub fn hurry(&mut self) {
         for &ticket in self.payloads.keys() {
@@ -118,6 +118,7 @@ impl<T> Scheduler<T> {
     }
 
     /// Withdraws every request that `selects` picks.
+    #[doc(hidden)]
     pub fn cancel_where(&mut self, selects: impl Fn(&Request, &T) -> bool) -> Vec<T> {
         let selected = self.payloads.iter().filter(|&(&ticket, payload)| selects(self.queue.request(ticket), payload));
         let tickets: Vec<Ticket> = selected.map(|(&ticket, _)| ticket).collect();
@@ -133,6 +134,7 @@ impl<T> Scheduler<T> {
         !self.queue.is_empty()
     }
 
+    #[doc(hidden)]
     pub fn has_writes_queued(&self) -> bool {
         self.queue.writes > 0
     }

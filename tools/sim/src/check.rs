@@ -14,6 +14,7 @@ pub const MAX_DISKS: usize = 1000;
 pub const MAX_STREAMS: usize = 100_000;
 const MAX_ROUNDS: u64 = 10_000_000;
 /// Of [`Scenario::work`]: a few minutes.
+#[doc(hidden)]
 pub const MAX_WORK: f64 = 4e8;
 /// The pieces of a long transfer count as one request for so many bytes. Fewer would refuse runs that scripts rely on.
 const BYTES_PER_WORK: f64 = 1_048_576.0;
@@ -97,6 +98,7 @@ impl Scenario {
     }
 
     /// About how many requests a run serves, weighted for long queues. Each takes about a microsecond.
+    #[doc(hidden)]
     pub fn work(&self) -> f64 {
         let (disks, streams) = (self.disks.len().max(1) as f64, self.streams as f64);
         let stream_requests = match self.server() {

@@ -83,6 +83,7 @@ impl Scenario {
     }
 
     /// The read size that will act: ZROT and OPT fall back to MAX where the platter's angle cannot be used.
+    #[doc(hidden)]
     pub fn read_size_in_effect(&self) -> Option<ReadSize> {
         match self.server() {
             Server::Refill(read_size) if self.disks.iter().any(DiskModel::knows_angle) => Some(read_size),
