@@ -2,10 +2,12 @@
 
 mod file;
 
+use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use tactfs_fs::control::Request;
+use tactfs_fs::report::Status;
 use tactfs_layout::calibration::Calibration;
 use tactfs_qos::disk_model::DiskModel;
 
@@ -55,9 +57,22 @@ pub fn random_read_s(model: &DiskModel, bytes: f64) -> f64 {
     model.position_s(0, model.size_bytes() / 3) + bytes * byte_s
 }
 
+/// What is worked out from a pool's disks is only as true as their measurement, and a new image has nothing to read.
+pub fn warn_of_images(directory: &Path) -> Result<()> {
+    let status: Status = daemon::ask(directory, &Request::Status)?;
+    if status.disks.iter().any(|disk| disk.holds_data && !disk.rotational && disk.name.to_path().is_file()) {
+        _ = writeln!(
+            io::stderr(),
+            "tactfs: this pool takes its image files for disks with no seek cost; what they lie on may carry far less"
+        );
+    }
+    Ok(())
+}
+
 fn of_pool(directory: &Path) -> Result<Vec<DiskModel>> {
     let disks: Vec<(u64, Calibration)> = daemon::ask(directory, &Request::Calibrations)?;
     ensure!(!disks.is_empty(), "the pool at {directory:?} has no working data disk; see `tactfs status`");
+    warn_of_images(directory)?;
     Ok(disks.iter().map(|(size_bytes, calibration)| tactfs_fs::disk_model(*size_bytes, calibration)).collect())
 }
 

@@ -32,7 +32,7 @@ const LINKS: [(&str, &str); 5] = [
     (FSCK_HELPER, FSCK_HELPER),
 ];
 
-/// Pools disks so that video and audio play and record without a glitch.
+/// Pools disks for video and audio, and reserves their time for whatever plays or records.
 #[derive(Parser)]
 #[command(name = "tactfs", bin_name = "tactfs", version)]
 #[command(

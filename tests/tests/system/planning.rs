@@ -64,3 +64,12 @@ fn the_rate_of_a_long_film_is_judged_from_excerpts() {
         assert!((0.9..1.1).contains(&ratio), "{format}: {ratio}");
     }
 }
+
+#[test]
+fn figures_from_image_files_are_not_passed_off_as_measured() {
+    let pool = Pool::mounted();
+    for question in ["plan .", "plan --viewers 1 --disk ."] {
+        let said = pool.run(&format!("tactfs {question} 2>&1"));
+        assert!(said.contains("takes its image files for disks with no seek cost"), "{said}");
+    }
+}

@@ -23,7 +23,7 @@ pub struct Outcome {
     /// Fragments that streams were due, and those of them that came late.
     pub fragments: u64,
     pub glitches: u64,
-    /// The part of all 20-minute viewings that had as many glitches as admission promises to make rare.
+    /// The part of all 20-minute viewings that had as many late fragments as admission promises to make rare.
     pub broken_promises: f64,
     /// The part of the time that the disks were busy.
     pub utilisation: f64,

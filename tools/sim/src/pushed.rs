@@ -1,6 +1,6 @@
 //! Streams as the papers serve them: whole fragments, all requested as a round begins and due as a round ends.
 //!
-//! A fragment that is still queued when it is due is dropped. That, or coming late, is a glitch.
+//! A fragment that is still queued when it is due is dropped. It counts as late.
 
 use std::collections::VecDeque;
 

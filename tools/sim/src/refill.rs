@@ -2,7 +2,7 @@
 //!
 //! Each stream lies on one disk and plays at its mean rate from a buffer of its own. A round refills the buffers in CSCAN
 //! order, by as much as `ReadSize` says. Between rounds, small requests are served in order of arrival while there is slack.
-//! A buffer that runs dry is a glitch.
+//! A buffer that runs dry counts as a late fragment.
 //!
 //! The paper's formula for slack wants every buffer to last a whole period, which leaves none on a fully admitted server.
 //! Here a buffer has only to last until its place in the round.

@@ -1,7 +1,7 @@
 //! Streams as a mount serves them: players read, and `Playback` and `Lookahead` decide what to fetch and by when.
 //!
 //! A player reads its first second, starts to play, and then keeps a buffer filled. Data that comes after its moment stalls
-//! playback, which is one glitch for that fragment; so is a slow start. Reads that would find their data and cause no
+//! playback, which makes that fragment late; so does a slow start. Reads that would find their data and cause no
 //! request are left out.
 
 use std::collections::VecDeque;

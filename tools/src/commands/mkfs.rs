@@ -3,6 +3,7 @@
 mod lists;
 
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -19,6 +20,9 @@ use crate::disks::new_images::NewImages;
 use crate::disks::pool_name::{self, PoolName};
 use crate::output::{escape, human, table};
 use crate::parse;
+
+/// Where measuring stops, on a disk with no seek cost.
+const MOST_FLAT_BYTES_PER_S: f64 = 2e9;
 
 /// Measure disks and make an empty pool of them.
 #[derive(clap::Args)]
@@ -41,11 +45,21 @@ pub struct Arguments {
     disks: DiskLists,
 }
 
-fn describe(calibration: &Calibration) -> String {
+/// Whether most reads of it would meet a hole, and so no disk.
+fn is_sparse_image(path: &Path) -> bool {
+    path.metadata().is_ok_and(|found| found.is_file() && found.blocks() * 512 < found.len() / 2)
+}
+
+fn describe(calibration: &Calibration, is_sparse: bool) -> String {
     let Calibration { rotation_s, seek_s, bytes_per_s, .. } = calibration;
     let last = CURVE_POINTS - 1;
     if !calibration.is_rotational() {
-        return format!("no seek cost, {:.0} MB/s", bytes_per_s[0] / 1e6);
+        let figures = format!("no seek cost, {:.0} MB/s", bytes_per_s[0] / 1e6);
+        return match (is_sparse, f64::from(bytes_per_s[0]) >= MOST_FLAT_BYTES_PER_S) {
+            (true, _) => format!("nothing (sparse); assumed: {figures}"),
+            (false, true) => format!("{figures} or more"),
+            (false, false) => figures,
+        };
     }
     format!(
         "about {:.0} rpm, seeks {:.1} to {:.1} ms, {:.0} to {:.0} MB/s",
@@ -70,7 +84,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     lists.check_intent(&measured)?;
     let rows = measured.iter().enumerate().map(|(number, (named, calibration))| {
         let name = escape::printable(&named.path.to_string_lossy());
-        [number.to_string(), human::size(named.device.size_bytes()), describe(calibration), name]
+        [
+            number.to_string(),
+            human::size(named.device.size_bytes()),
+            describe(calibration, is_sparse_image(&named.path)),
+            name,
+        ]
     });
     let rows = rows.collect();
     let label = arguments.label.clone().unwrap_or_default();
@@ -145,4 +164,21 @@ fn fstab_field(word: &Path) -> String {
     let is_plain = |byte: u8| byte.is_ascii_graphic() && byte != b'\\';
     let escape = |&byte: &u8| if is_plain(byte) { char::from(byte).into() } else { format!("\\{byte:03o}") };
     word.as_os_str().as_encoded_bytes().iter().map(escape).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neither_holes_nor_the_cap_pass_for_a_measurement() {
+        let mut image = tempfile::NamedTempFile::new().unwrap();
+        let noise: Vec<u8> = std::iter::repeat_with(rand::random).take(1 << 16).collect();
+        image.write_all(&noise).and_then(|()| image.as_file().sync_all()).unwrap();
+        let said = |image: &Path, rate| describe(&Calibration::flat(1e-4, rate), is_sparse_image(image));
+        assert_eq!(said(image.path(), 5e8), "no seek cost, 500 MB/s");
+        assert_eq!(said(image.path(), 2e9), "no seek cost, 2000 MB/s or more");
+        image.as_file().set_len(1 << 30).unwrap();
+        assert_eq!(said(image.path(), 2e9), "nothing (sparse); assumed: no seek cost, 2000 MB/s");
+    }
 }

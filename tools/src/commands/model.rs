@@ -32,7 +32,7 @@ pub struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Question {
-    /// How many streams a disk carries at a given risk of glitches
+    /// How many streams a disk carries at a given risk of late fragments
     #[command(after_help = GLITCH_EXAMPLE, allow_negative_numbers = true)]
     Glitch(GlitchArguments),
     /// How long small requests take beside a number of streams
@@ -166,7 +166,10 @@ fn glitch(arguments: &GlitchArguments) -> Result<()> {
         return Ok(json::write(out, &report)?);
     }
     let (lifetime, risk) = (human::time(rounds.into()), human::percent(risk));
-    writeln!(out, "Most streams: {max_streams}, for a risk of {risk} of {glitches} or more glitches in {lifetime}.\n")?;
+    writeln!(
+        out,
+        "Most streams: {max_streams}, for a risk of {risk} of {glitches} or more late fragments in {lifetime}.\n"
+    )?;
     let row = |bounds: &Bounds| {
         let [round, fragment, risk] = [bounds.late_round, bounds.late_fragment, bounds.risk].map(human::rounded);
         [bounds.streams.to_string(), round, fragment, risk]

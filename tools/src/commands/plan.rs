@@ -33,7 +33,7 @@ const USUAL_SCENE_S: f64 = 10.0;
 const VIEWERS_IN_MIX: usize = 1000;
 
 const AFTER_HELP: &str = "\
-A glitch is a second of playback that comes late. A mount never admits viewers at worse than the default goal.
+A fragment is one second of playback. A mount never admits viewers at worse than the default goal.
 
 Examples:
   tactfs plan --viewers 80 --bitrate 25M
@@ -80,7 +80,7 @@ pub struct Arguments {
 
 #[derive(clap::Args)]
 struct Goal {
-    /// So many glitches in one sitting are too many
+    /// So many late fragments in one sitting are too many
     #[arg(long, value_name = "N", default_value = "12", value_parser = parse::count(1..=1_000_000))]
     glitches: usize,
     /// The length of a sitting
@@ -119,7 +119,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let Goal { glitches, duration, risk, response } = arguments.goal;
     ensure!(
         glitches <= duration as usize,
-        "{duration} s of playback cannot have {glitches} glitches; lower --glitches"
+        "{duration} s of playback cannot have {glitches} late fragments; lower --glitches"
     );
     ensure!(response.is_none() || arguments.small_reads >= 1.0, "--response needs --small-reads of 1 or more");
     ensure!(
@@ -196,6 +196,7 @@ fn tell_room(arguments: &Arguments, pool: &Path) -> Result<()> {
     let mean = |titles: Vec<Title>| 8.0 * titles.iter().map(Title::bytes_per_s).sum::<f64>() / titles.len() as f64;
     let room: Room =
         daemon::ask(pool, &Request::Room { bits_per_s: audience.map(|titles| mean(titles).round() as u64) })?;
+    disk_profile::warn_of_images(pool)?;
     let wanted: usize = arguments.viewers.iter().sum();
     let fits = (wanted > 0).then_some(wanted as u64 <= room.streams);
     let out = &mut io::stdout().lock();

@@ -59,7 +59,12 @@ impl Writer<'_> {
         }
         self.family(Gauge, "streams", "Streams that hold a reservation or were refused one.", counts)?;
         self.family(Gauge, "streams_bytes_per_second", "The sum of their mean rates.", rates)?;
-        self.one(Counter, "glitches", "Reads of admitted streams that were answered late.", status.glitches as f64)?;
+        self.one(
+            Counter,
+            "glitches",
+            "Reads of admitted streams that were answered more than 40 ms after their time on the playback clock.",
+            status.glitches as f64,
+        )?;
         let Some(Room { streams, bits_per_s }) = *room else { return Ok(()) };
         self.one(Gauge, "room_streams", "How many more streams would be admitted.", streams as f64)?;
         self.one(Gauge, "room_stream_bytes_per_second", "The rate of each of those.", bits_per_s as f64 / 8.0)

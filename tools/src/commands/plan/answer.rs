@@ -93,13 +93,13 @@ impl Plan {
         let (goal, none) = (&need.goal, || String::from("-"));
         let rows = vec![
             [
-                format!("{} or more glitches in {}", goal.glitches, human::time(goal.lifetime_rounds.into())),
+                format!("{} or more late fragments in {}", goal.glitches, human::time(goal.lifetime_rounds.into())),
                 human::percent(goal.risk),
                 human::chance(self.bound.risk, goal.risk.min(1e-6)),
                 none(),
             ],
             [
-                "Late seconds".into(),
+                "Late fragments".into(),
                 none(),
                 human::chance(self.bound.glitch_rate, 1e-6),
                 simulated(&|trial| Some(format!("{} of {}", trial.glitches, trial.fragments))),

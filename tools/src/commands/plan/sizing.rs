@@ -34,7 +34,7 @@ pub struct Need {
 pub struct Bound {
     /// The chance that a given second of a stream is late.
     pub glitch_rate: f64,
-    /// The chance that a viewer has too many glitches.
+    /// The chance that a viewer has too many late fragments.
     pub risk: f64,
 }
 

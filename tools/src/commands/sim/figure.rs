@@ -40,10 +40,12 @@ impl Figure {
             Self::MeanS => ("mean_s", "MEAN ms", "Mean response, ms", 1e3),
             Self::P50S => ("p50_s", "P50 ms", "Median response, ms", 1e3),
             Self::P99S => ("p99_s", "P99 ms", "99th percentile of response, ms", 1e3),
-            Self::Glitches => ("glitches", "GLITCHES", "Glitches", 1.0),
+            Self::Glitches => ("glitches", "GLITCHES", "Late fragments", 1.0),
             Self::Fragments => ("fragments", "FRAGMENTS", "Fragments played", 1.0),
             Self::GlitchRate => ("glitch_rate", "LATE %", "Late fragments, %", 100.0),
-            Self::BrokenPromises => ("broken_promises", "BROKEN %", "Viewings with 12 or more glitches, %", 100.0),
+            Self::BrokenPromises => {
+                ("broken_promises", "BROKEN %", "Viewings with 12 or more late fragments, %", 100.0)
+            }
             Self::SmallPerS => ("small_per_s", "SMALL/s", "Small requests per second and disk", 1.0),
             Self::SmallBytesPerS => ("small_bytes_per_s", "SMALL MB/s", "Small requests, MB/s per disk", 1e-6),
             Self::BulkBytesPerS => ("bulk_bytes_per_s", "COPIES MB/s", "Copies, MB/s per disk", 1e-6),
