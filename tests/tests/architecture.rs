@@ -69,17 +69,27 @@ fn assert_none(what: &str, found: &[String]) {
     assert!(found.is_empty(), "{what}:\n{}", found.join("\n"));
 }
 
-#[test]
-#[ignore = "circles remain"]
-fn no_modules_import_each_other_in_a_circle() {
+fn assert_no_circles(selects: impl Fn(&str) -> bool) {
     let manifest: toml::Table = fs::read_to_string(workspace().join("Cargo.toml")).unwrap().parse().unwrap();
     let mut circles = Vec::new();
-    for member in manifest["workspace"]["members"].as_array().unwrap() {
-        let roots = crate_roots(&workspace().join(member.as_str().unwrap()));
+    let members = manifest["workspace"]["members"].as_array().unwrap().iter().map(|member| member.as_str().unwrap());
+    for member in members.filter(|member| selects(member)) {
+        let roots = crate_roots(&workspace().join(member));
         assert!(!roots.is_empty(), "{member:?} has no source");
         circles.extend(roots.iter().flat_map(|root| Imports::of(&read_crate(root)).list_circles(workspace())));
     }
     assert_none("these imports go round in circles", &circles);
+}
+
+#[test]
+#[ignore = "the engine has no rooms yet"]
+fn no_modules_of_the_engine_import_each_other_in_a_circle() {
+    assert_no_circles(|member| member == "fs");
+}
+
+#[test]
+fn no_other_modules_import_each_other_in_a_circle() {
+    assert_no_circles(|member| member != "fs");
 }
 
 #[test]
