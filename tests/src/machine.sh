@@ -5,7 +5,7 @@ trap 'echo "failed: $BASH_COMMAND" >&2' ERR
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin
 
 # This namespace's copies of other pools' mounts would keep those pools from closing.
-umount --all --lazy --no-mtab --internal-only --no-canonicalize --types fuse.tactfs || true
+umount --all --lazy --no-mtab --internal-only --no-canonicalize --types fuse.tactfs,fuseblk.tactfs || true
 
 machine=$PWD/machine
 mkdir -p "$machine"

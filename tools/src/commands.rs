@@ -12,6 +12,7 @@ pub mod metrics;
 pub mod mkfs;
 pub mod model;
 pub mod mount;
+pub mod mount_helper;
 pub mod plan;
 pub mod scrub;
 pub mod set;

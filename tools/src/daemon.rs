@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 use tactfs_fs::control::{Client, Request};
 use tactfs_fs::mount_table::{self, MountEntry};
@@ -12,8 +11,7 @@ use tactfs_fs::mount_table::{self, MountEntry};
 pub fn mount_of(path: &Path) -> Result<(MountEntry, bool)> {
     let (mount, is_root) = mount_table::containing(path).with_context(|| format!("cannot find {path:?}"))?;
     // With `nosubtype` and `fsname=`, nothing tells a dead mount of ours from any other.
-    let is_dead =
-        || mount.is_plain_fuse && rustix::fs::statfs(&mount.directory).is_err_and(|errno| errno == Errno::NOTCONN);
+    let is_dead = || mount.is_plain_fuse && mount_table::has_daemon(&mount) == Some(false);
     ensure!(mount.is_tactfs || is_dead(), "{path:?} is not on a tactfs mount; mount the pool with `tactfs mount`");
     Ok((mount, is_root))
 }
@@ -27,8 +25,18 @@ pub fn mount_on(directory: &Path) -> Result<MountEntry> {
 
 pub fn ask<T: DeserializeOwned>(path: &Path, request: &Request) -> Result<T> {
     let (mount, _) = mount_of(path)?;
-    let mut client = Client::connect(&mount)?.with_context(|| {
-        format!("the daemon of {:?} is not running; run `tactfs umount` on it and mount it again", mount.directory)
-    })?;
+    let mut client = Client::connect(&mount)?.with_context(|| explain_absence(&mount))?;
     client.ask(request).with_context(|| format!("{path:?}"))
+}
+
+fn explain_absence(mount: &MountEntry) -> String {
+    let directory = &mount.directory;
+    if mount_table::has_daemon(mount) == Some(true) {
+        format!(
+            "{directory:?} works, but its daemon is in another network namespace; run this command beside the daemon, \
+             or as root with the daemon's /run/tactfs"
+        )
+    } else {
+        format!("the daemon of {directory:?} is not running; run `tactfs umount` on it and mount it again")
+    }
 }

@@ -8,9 +8,12 @@ mod disks;
 mod interrupt;
 mod log;
 mod mount_options;
+mod namespace;
 mod output;
 mod parse;
 mod salvage;
+mod systemd;
+mod umount_hook;
 mod workload;
 
 use std::ffi::OsString;
@@ -23,12 +26,14 @@ use clap::{CommandFactory, Parser};
 const MOUNT_HELPER: &str = "mount.tactfs";
 const FSCK_HELPER: &str = "fsck.tactfs";
 /// The links through which util-linux runs the program, and the command that each stands for.
-const LINKS: [(&str, &str); 5] = [
+const LINKS: [(&str, &str); 7] = [
     ("mkfs.tactfs", "mkfs"),
     (MOUNT_HELPER, MOUNT_HELPER),
     // The type in the mount table, by which a remount without fstab looks for its helper.
     ("mount.fuse.tactfs", MOUNT_HELPER),
+    ("mount.fuseblk.tactfs", MOUNT_HELPER),
     ("umount.fuse.tactfs", "umount"),
+    ("umount.fuseblk.tactfs", "umount"),
     (FSCK_HELPER, FSCK_HELPER),
 ];
 
@@ -59,7 +64,7 @@ enum Command {
     Bench(commands::bench::Arguments),
     Demo(commands::demo::Arguments),
     #[command(name = MOUNT_HELPER, hide = true)]
-    MountHelper(commands::mount::helper::Arguments),
+    MountHelper(commands::mount_helper::Arguments),
     #[command(name = FSCK_HELPER, hide = true)]
     FsckHelper(commands::fsck::helper::Arguments),
     #[command(hide = true)]
@@ -91,7 +96,7 @@ fn main() -> ExitCode {
     let outcome = match command {
         Command::Fsck(arguments) => return commands::fsck::run(&arguments),
         Command::FsckHelper(arguments) => return commands::fsck::helper::run(arguments),
-        Command::MountHelper(arguments) => return commands::mount::helper::run(&arguments),
+        Command::MountHelper(arguments) => return commands::mount_helper::run(&arguments),
         Command::Manuals(arguments) => {
             commands::manuals::run(&arguments, &Command::command(), &[MOUNT_HELPER, FSCK_HELPER])
         }

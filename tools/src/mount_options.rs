@@ -1,11 +1,13 @@
 //! The options after `-o`.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fuser::MountOption;
+use rustix::fs::StatVfsMountFlags;
 use tactfs_fs::Options;
-use tactfs_fs::mount::MountOptions;
+use tactfs_fs::mount::{MountOptions, NOSYMFOLLOW, SYNCFS};
 use tactfs_layout::assembly::Absence;
 use tactfs_qos::fetching::MAX_BUFFER_DISCOUNT;
 use tracing::level_filters::LevelFilter;
@@ -23,13 +25,47 @@ const FLAGS: [[(&str, MountOption); 2]; 5] = [
 ];
 
 /// For mount(8) itself, always so, or about access times, which reading never changes.
-const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment default_permissions \
-                       atime noatime relatime norelatime strictatime diratime nodiratime lazytime nolazytime \
-                       nostrictatime silent loud";
+const IGNORED: &str = "defaults auto noauto user nouser users nousers owner noowner group nogroup nofail _netdev comment \
+                       helper uhelper default_permissions seclabel silent loud mand nomand iversion noiversion atime \
+                       noatime relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime";
+pub const SELINUX: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
+/// `ST_NOSYMFOLLOW`.
+const SHOWN_NOSYMFOLLOW: StatVfsMountFlags = StatVfsMountFlags::from_bits_retain(0x2000);
 const MAX_WAIT_S: u64 = 3600;
 
 pub fn words(lists: &[String]) -> impl Iterator<Item = &str> {
-    lists.iter().flat_map(|list| list.split(',')).map(str::trim).filter(|option| !option.is_empty())
+    lists.iter().flat_map(|list| split(list)).map(str::trim).filter(|option| !option.is_empty())
+}
+
+/// At each comma but those between a pair of double quotes, as in `context="a:b:c:s0:c1,c2"`.
+fn split(list: &str) -> impl Iterator<Item = &str> {
+    let (has_pairs, mut is_quoted) = (list.matches('"').count().is_multiple_of(2), false);
+    list.split(move |c| {
+        is_quoted ^= has_pairs && c == '"';
+        c == ',' && !is_quoted
+    })
+}
+
+/// The words for those of a mount's flags, other than `ro`, that differ from a new mount's.
+pub fn in_force(directory: &Path) -> Result<Vec<String>> {
+    let flags = rustix::fs::statvfs(directory).with_context(|| format!("cannot look at {directory:?}"))?.f_flag;
+    let words = [
+        ("suid", !flags.contains(StatVfsMountFlags::NOSUID)),
+        ("dev", !flags.contains(StatVfsMountFlags::NODEV)),
+        ("noexec", flags.contains(StatVfsMountFlags::NOEXEC)),
+        ("sync", flags.contains(StatVfsMountFlags::SYNCHRONOUS)),
+        (NOSYMFOLLOW, flags.contains(SHOWN_NOSYMFOLLOW)),
+    ];
+    Ok(words.into_iter().filter(|(_, is_set)| *is_set).map(|(word, _)| word.into()).collect())
+}
+
+/// As libselinux decides it. Without SELinux the kernel refuses labels, so mount(8) drops them, and so do we.
+fn has_selinux() -> bool {
+    ["/sys/fs/selinux/enforce", "/etc/selinux/config"].iter().all(|path| Path::new(path).exists())
+}
+
+fn selinux_option(name: &str, label: &str) -> String {
+    if label.contains(',') { format!("{name}=\"{label}\"") } else { format!("{name}={label}") }
 }
 
 fn parse_wait(value: &str) -> Result<Duration> {
@@ -71,6 +107,16 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
             _ if option == "allow_other" => mount.allow_other = true,
             _ if option == "degraded" => absence = Absence::Tolerate,
             _ if option == "nosubtype" => mount.no_subtype = true,
+            _ if [SYNCFS, NOSYMFOLLOW].contains(&option) => mount.flags.push(MountOption::CUSTOM(option.into())),
+            _ if option == "symfollow" => mount.flags.retain(|flag| *flag != MountOption::CUSTOM(NOSYMFOLLOW.into())),
+            _ if SELINUX.contains(&name) => {
+                let label = value.trim_matches('"');
+                ensure!(
+                    !label.is_empty() && !label.contains('"'),
+                    "{option:?} has no label; give one, as in {name}=system_u:object_r:public_content_t:s0"
+                );
+                mount.flags.extend(has_selinux().then(|| MountOption::CUSTOM(selinux_option(name, label))));
+            }
             ("wait", _) => _ = parse_wait(value)?,
             ("log", _) => _ = parse_log_level(value)?,
             ("fsname", _) if !value.is_empty() => mount.name = Some(value.into()),
@@ -87,7 +133,8 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
             ("lookahead", _) => ahead = Some(value.parse()?),
             ("read_size", _) => engine.fetching.read_size = value.parse()?,
             ("buffer_discount", _) => engine.fetching.buffer_discount = parse_discount(value)?,
-            _ if name.starts_with("x-") || IGNORED.split_whitespace().any(|word| word == name) => {}
+            _ if name.starts_with("x-") || name.starts_with("X-") => {}
+            _ if IGNORED.split_whitespace().any(|word| word == name) => {}
             _ => bail!("there is no mount option {option:?}; see `tactfs mount --help`"),
         }
     }
@@ -95,4 +142,17 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
     engine.read_only = mount.flags.contains(&MountOption::RO);
     mount.flags.push(MountOption::NoAtime);
     Ok((engine, mount, absence))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_quoted_comma_belongs_to_its_option() {
+        let lists = [r#"ro,context="a:b:c:s0:c1,c2", dev"#.into(), r#"fsname=5",noexec"#.into()];
+        let expected = ["ro", r#"context="a:b:c:s0:c1,c2""#, "dev", r#"fsname=5""#, "noexec"];
+        assert_eq!(words(&lists).collect::<Vec<_>>(), expected);
+        assert_eq!(selinux_option("context", "a:b:c:s0:c1,c2"), expected[1]);
+    }
 }

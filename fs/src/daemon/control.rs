@@ -1,25 +1,24 @@
 //! The socket through which commands talk to a daemon: one line of JSON each way. It is no public interface.
 //!
-//! The socket is in the abstract namespace, so it leaves nothing behind. Anyone can take any name there, so the name has a
-//! random part, and each end checks who the other is: only root and the mount's owner are answered or believed.
+//! Only root and the mount's owner are answered.
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Write};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tactfs_layout::assembly::NamedDevice;
 use tactfs_layout::calibration::Calibration;
-use tactfs_layout::device::{Access, FileDevice};
+use tactfs_layout::device::{Access, FileDevice, Identity, identity};
 use tactfs_layout::units::Ino;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 
 use super::mount_entry::MountEntry;
+use super::rendezvous;
 use crate::engine::Engine;
 use crate::error::Error;
 
@@ -60,30 +59,20 @@ pub enum Request {
 /// How the pool was closed, once it has been.
 pub(crate) type Ending = Option<Result<(), String>>;
 
-fn name_prefix(mount: &MountEntry) -> String {
-    format!("tactfs/{}/", mount.device)
-}
-
-pub(crate) fn listen(mount: &MountEntry) -> io::Result<UnixListener> {
-    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(format!(
-        "{}{}",
-        name_prefix(mount),
-        uuid::Uuid::new_v4()
-    ))?)?;
-    listener.set_nonblocking(true)?;
-    Ok(listener)
-}
-
 async fn send(stream: &mut tokio::net::UnixStream, answer: Result<impl Serialize, impl ToString>) -> io::Result<()> {
     let mut line = serde_json::to_vec(&answer.map_err(|error| error.to_string()))?;
     line.push(b'\n');
     stream.write_all(&line).await
 }
 
-fn open_disk(path: OsString) -> Result<NamedDevice, Error> {
+/// Opens a disk, and has `add` make it a member.
+fn join<T>(path: OsString, add: impl FnOnce(NamedDevice) -> Result<T, Error>) -> Result<T, Error> {
     let device =
         FileDevice::open(path.as_ref(), Access::ReadWrite).map_err(|error| Error::Declined(error.to_string()))?;
-    Ok(NamedDevice { path: path.into(), device: Arc::new(device) })
+    let identity = identity(path.as_ref());
+    let added = add(NamedDevice { path: path.into(), device: Arc::new(device) })?;
+    identity.into_iter().for_each(Identity::announce_change);
+    Ok(added)
 }
 
 pub(crate) async fn answer(
@@ -108,11 +97,11 @@ pub(crate) async fn answer(
         Ok(Request::Sync) => send(&mut stream, engine.sync().await).await,
         Ok(Request::Scrub) => send(&mut stream, engine.start_scrub()).await,
         Ok(Request::AddDisk { path, calibration, replacing }) => {
-            let add = move || engine.add_disk(open_disk(path)?, calibration, replacing);
+            let add = move || join(path, |disk| engine.add_disk(disk, calibration, replacing));
             send(&mut stream, spawn_blocking(add).await?).await
         }
         Ok(Request::AddMetadataDisk { path, calibration }) => {
-            let add = move || engine.add_metadata_disk(open_disk(path)?, calibration);
+            let add = move || join(path, |disk| engine.add_metadata_disk(disk, calibration));
             send(&mut stream, spawn_blocking(add).await?).await
         }
         Ok(Request::RemoveDisk { number }) => {
@@ -132,17 +121,9 @@ pub(crate) async fn answer(
 pub struct Client(BufReader<UnixStream>);
 
 impl Client {
-    /// `None` if the mount has no daemon.
+    /// `None` if the mount has no daemon, or none within reach.
     pub fn connect(mount: &MountEntry) -> io::Result<Option<Self>> {
-        let sockets = String::from_utf8_lossy(&std::fs::read("/proc/net/unix")?).into_owned();
-        let names = sockets.lines().filter_map(|line| line.rsplit_once(" @")).map(|(_, name)| name);
-        for name in names.filter(|name| name.starts_with(&name_prefix(mount))) {
-            let Ok(stream) = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name)?) else { continue };
-            if Some(rustix::net::sockopt::socket_peercred(&stream)?.uid.as_raw()) == mount.owner {
-                return Ok(Some(Self(BufReader::new(stream))));
-            }
-        }
-        Ok(None)
+        Ok(rendezvous::connect(mount)?.map(|stream| Self(BufReader::new(stream))))
     }
 
     pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> io::Result<T> {

@@ -157,6 +157,63 @@ fn remounting_changes_the_flags_and_mounts_options_are_understood() {
 }
 
 #[test]
+fn remounting_keeps_the_flags_that_it_does_not_name() {
+    run(r#"
+        has() { test "$(findmnt -n -o VFS-OPTIONS /srv/media)" = "$1"; }
+        tactfs mount -o suid,dev,noexec,nosymfollow tactfs:media /srv/media
+        mount -o remount,ro /srv/media; has ro,noexec,noatime,nosymfollow
+        mount -o remount,rw,nodev,exec /srv/media; has rw,nodev,noatime,nosymfollow
+        mount -o remount,nosuid,symfollow /srv/media; has rw,nosuid,nodev,noatime
+        mount -o remount,dev /srv/media; has rw,nosuid,noatime
+        echo 'tactfs:media /srv/media tactfs defaults 0 0' >/etc/fstab
+        mount -o remount,ro /srv/media; has ro,nosuid,noatime
+        mount -o remount,rw /srv/media; has rw,nosuid,noatime
+
+        exec 3</srv/media
+        says 'now read-only' umount -r /srv/media
+        has ro,nosuid,noatime
+    "#);
+}
+
+#[test]
+fn going_read_only_makes_everything_durable() {
+    run(r#"
+        tactfs mount --foreground tactfs:media /srv/media &
+        eventually tactfs wait /srv/media
+        seq 1000000 >/srv/media/file
+        mount -o remount,ro /srv/media
+        kill -KILL $! && { wait $! || true; }
+        mount -t tactfs tactfs:media /srv/media
+        seq 1000000 | cmp - /srv/media/file
+    "#);
+}
+
+#[test]
+fn whatever_mount_passes_on_is_taken() {
+    run(r#"
+        mount -t tactfs -o nousers,noowner,nogroup,iversion,nosymfollow tactfs:media /srv/media
+        ln -s . /srv/media/link
+        refused 'levels of symbolic links' ls /srv/media/link/
+        umount /srv/media
+        for name in context fscontext defcontext rootcontext; do
+            mount.tactfs -f -o "$name=\"system_u:object_r:container_file_t:s0:c1,c2\",ro" tactfs:media /srv/media
+            refused 'has no label' mount.tactfs -f -o "$name=" tactfs:media /srv/media
+        done
+
+        unshare --mount --propagation private sh -c 'touch apart; exec sleep infinity' &
+        eventually test -e apart
+        mount -N $! -t tactfs tactfs:media /srv/media
+        test -z "$(findmnt /srv/media)"
+        mount -N $! -t tactfs -o remount,ro tactfs:media /srv/media
+        says ^ro findmnt -N $! -n -o OPTIONS /srv/media
+        umount -N $! /srv/media
+        test -z "$(findmnt -N $! /srv/media)"
+        flock --nonblock disks/sdb true
+        refused 'cannot enter the mount namespace' mount.tactfs -N /dev/null tactfs:media /srv/media
+    "#);
+}
+
+#[test]
 fn a_mount_without_a_subtype_is_still_found() {
     run(r#"
         mount -t tactfs -o nosubtype,fsname=films tactfs:media /srv/media

@@ -24,5 +24,7 @@ mod reports;
 mod reservations;
 mod settings;
 mod space;
+mod syncing;
+mod troubled_mounts;
 mod watching;
 mod write_patterns;

@@ -1,9 +1,7 @@
 //! `tactfs mount`.
 
-pub mod helper;
-
 use std::io::{self, BufRead, BufReader, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -16,10 +14,13 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::disks;
 use crate::disks::pool_name::PoolName;
-use crate::{log, mount_options};
+use crate::umount_hook::UmountHook;
+use crate::{daemon, log, mount_options, namespace, systemd};
 
 /// Set for the daemon that a mount without `--foreground` starts.
 const DETACHED: &str = "TACTFS_DETACHED";
+/// Killing the daemon frees little, and fails every program that uses the pool.
+const OOM_SCORE_ADJUSTMENT: &str = "-900";
 
 /// Mount a pool. Returns once it can be used.
 #[derive(clap::Args)]
@@ -27,18 +28,20 @@ const DETACHED: &str = "TACTFS_DETACHED";
                         tactfs mount tactfs:media /srv/media")]
 pub struct Arguments {
     /// allow_other, ro, degraded, cache=SIZE (default 1G), wait=SECONDS (for late disks), log=LEVEL (off, error, warn,
-    /// info, debug or trace; the default is RUST_LOG, or info), fsname=NAME, nosubtype, and mount(8)'s usual ones; for
+    /// info, debug or trace; the default is RUST_LOG, or info), fsname=NAME, nosubtype, syncfs, and mount(8)'s usual ones; for
     /// experiments, policy=, lookahead=, read_size= and buffer_discount=
     #[arg(short = 'o', value_name = "OPTIONS")]
-    options: Vec<String>,
+    pub(super) options: Vec<String>,
     /// Stay in the foreground and log to standard error
     #[arg(long)]
-    foreground: bool,
+    pub(super) foreground: bool,
+    #[arg(short = 'N', hide = true)]
+    pub(super) namespace: Option<PathBuf>,
     /// Every disk of the pool, in any order; or tactfs:LABEL, tactfs:UUID or tactfs:PATH of one disk, to have them found
     #[arg(required = true, value_name = "DISK")]
-    disks: Vec<PathBuf>,
+    pub(super) disks: Vec<PathBuf>,
     #[arg(value_name = "DIR")]
-    directory: PathBuf,
+    pub(super) directory: PathBuf,
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
@@ -48,15 +51,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     let (options, mut mount_options, absence) = mount_options::parse(&arguments.options)?;
     let directory = &arguments.directory;
-    match directory.metadata() {
-        Ok(metadata) => {
-            ensure!(metadata.is_dir(), "{directory:?} is not a directory; the last argument is where to mount")
-        }
-        Err(error) if error.kind() == io::ErrorKind::NotConnected => {
-            bail!("{directory:?} is a mount whose daemon has ended; run `tactfs umount` on it first")
-        }
-        Err(error) => bail!("cannot mount on {directory:?}: {error}; the last argument must be a directory"),
-    }
+    namespace::enter(arguments.namespace.as_deref())?;
+    check_directory(directory)?;
     let name = PoolName::of(&arguments.disks);
     if let Some(name @ PoolName::Tag(_)) = &name {
         // As fstab has it, so that mount(8) sees that it is mounted.
@@ -73,6 +69,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         );
     }
     tracing::debug!("opening {:?} with the options {:?}", arguments.disks, arguments.options.join(","));
+    systemd::leave_session();
+    avoid_the_oom_killer();
     let assembly = disks::open_pool(&arguments.disks, access, absence, patience)?;
     let (uuid, count) = (assembly.pool.uuid, assembly.pool.disks().count());
     let present = assembly.devices.iter().flatten().count();
@@ -83,9 +81,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut hang_up = signal(SignalKind::hangup())?;
     let engine = Engine::open(assembly, &options)
         .with_context(|| format!("cannot open the pool on {:?}; `tactfs fsck` can tell more", arguments.disks))?;
-    let mount = Mount::new(engine, directory, &mount_options).with_context(|| {
-        format!("cannot mount on {directory:?} (this needs FUSE: the fuse3 package, and access to /dev/fuse)")
+    let mount = Mount::new(engine.clone(), directory, &mount_options).map_err(|error| {
+        let hint = match error.kind() {
+            io::ErrorKind::AlreadyExists | io::ErrorKind::Unsupported => "",
+            _ => " (this needs FUSE: the fuse3 package, and access to /dev/fuse)",
+        };
+        anyhow::Error::new(error).context(format!("cannot mount on {directory:?}{hint}"))
     })?;
+    let _hook = UmountHook::add(&mount.source(), mount.directory().into());
     if detached && let Err(error) = detach() {
         tracing::warn!("cannot detach from the terminal: {error}");
     }
@@ -103,6 +106,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             _ = interrupt.recv() => {}
             _ = hang_up.recv() => {}
         }
+        let_others_stop(engine).await;
     };
     let served = runtime.block_on(mount.serve(stop));
     served.inspect_err(|error| tracing::error!("{error}")).context("the pool was not closed cleanly")?;
@@ -110,10 +114,46 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
+fn check_directory(directory: &Path) -> Result<()> {
+    match directory.metadata() {
+        Ok(metadata) => {
+            ensure!(metadata.is_dir(), "{directory:?} is not a directory; the last argument is where to mount")
+        }
+        // Mounting replaces it, if it is this pool's.
+        Err(error) if error.kind() == io::ErrorKind::NotConnected => ensure!(
+            daemon::mount_on(directory).is_ok(),
+            "{directory:?} is in a mount whose daemon has ended; unmount that first"
+        ),
+        Err(error) => bail!("cannot mount on {directory:?}: {error}; the last argument must be a directory"),
+    }
+    Ok(())
+}
+
+/// Only root may, and a value that was chosen for the daemon stays.
+fn avoid_the_oom_killer() {
+    let path = "/proc/self/oom_score_adj";
+    if std::fs::read(path).is_ok_and(|value| value == b"0\n") {
+        _ = std::fs::write(path, OOM_SCORE_ADJUSTMENT);
+    }
+}
+
+/// The pool stays in use meanwhile. It is kept durable, since the wait may end with SIGKILL.
+async fn let_others_stop(engine: Engine) {
+    let ((waiting, finished), runtime) = (tokio::sync::oneshot::channel::<()>(), tokio::runtime::Handle::current());
+    // Not a task of the runtime, which would wait for it even after the pool has been unmounted.
+    _ = std::thread::Builder::new().name("shutdown".into()).spawn(move || {
+        systemd::let_others_stop(|| _ = runtime.block_on(engine.sync()));
+        drop(waiting);
+    });
+    _ = finished.await;
+}
+
 /// Runs the command as the daemon, which writes a line once it has mounted. If this gives false, it has shown its error.
-fn start_daemon(Arguments { options, disks, directory, .. }: &Arguments) -> Result<bool> {
+pub(super) fn start_daemon(Arguments { options, namespace, disks, directory, .. }: &Arguments) -> Result<bool> {
     let mut daemon = Command::new(std::env::current_exe()?)
-        .args(["mount", "-o", &options.join(","), "--"])
+        .args(["mount", "-o", &options.join(",")])
+        .args(namespace.iter().flat_map(|path| ["-N".as_ref(), path.as_path()]))
+        .arg("--")
         .args(disks)
         .arg(directory)
         .env(DETACHED, "1")

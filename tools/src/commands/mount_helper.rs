@@ -8,15 +8,16 @@ use anyhow::{Context, Result, ensure};
 use tactfs_fs::control::Request;
 use tactfs_fs::report::Status;
 
+use super::mount;
 use crate::disks::pool_name::PoolName;
 use crate::disks::search;
 use crate::output::escape;
-use crate::{daemon, mount_options};
+use crate::{daemon, mount_options, namespace};
 
 /// As in mount(8).
 const MOUNT_FAILURE: u8 = 32;
 /// What mount(8) adds when it remounts, partly from the mount table.
-const OF_REMOUNTING: [&str; 3] = ["remount", "user_id", "group_id"];
+const OF_REMOUNTING: [&str; 5] = ["remount", "user_id", "group_id", "blksize", "max_read"];
 
 /// Mount a pool for mount(8), finding its disks and waiting for late ones.
 ///
@@ -40,6 +41,9 @@ pub struct Arguments {
     /// Check the options, and do not mount
     #[arg(short = 'f')]
     fake: bool,
+    /// Mount in the mount namespace that this file stands for
+    #[arg(short = 'N', value_name = "FILE")]
+    namespace: Option<PathBuf>,
     /// What else mount(8) may pass.
     #[arg(short = 'n', short_alias = 'v', hide = true, action = clap::ArgAction::Count)]
     ignored: u8,
@@ -48,7 +52,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> ExitCode {
-    let is_mounted = mount(arguments).inspect_err(|error| eprintln!("tactfs: {error:#}")).unwrap_or(false);
+    let is_mounted = mount_or_remount(arguments).inspect_err(|error| eprintln!("tactfs: {error:#}")).unwrap_or(false);
     if is_mounted { ExitCode::SUCCESS } else { MOUNT_FAILURE.into() }
 }
 
@@ -56,8 +60,9 @@ fn name_of(option: &str) -> &str {
     option.split_once('=').map_or(option, |(name, _)| name)
 }
 
-fn mount(Arguments { source, directory, options, sloppy, fake, .. }: &Arguments) -> Result<bool> {
+fn mount_or_remount(Arguments { source, directory, options, sloppy, fake, namespace, .. }: &Arguments) -> Result<bool> {
     let is_remount = mount_options::words(options).any(|word| word == "remount");
+    let is_from_table = mount_options::words(options).any(|word| name_of(word) == "user_id");
     let words = mount_options::words(options).filter(|word| !(is_remount && OF_REMOUNTING.contains(&name_of(word))));
     let mut options = Vec::new();
     for word in words.map(String::from) {
@@ -69,12 +74,13 @@ fn mount(Arguments { source, directory, options, sloppy, fake, .. }: &Arguments)
     }
     let name = PoolName::of_source(source);
     if is_remount && !fake {
-        remount(directory, &options).map(|()| true)
-    } else if *fake || is_mounted_on(&name, directory) {
+        namespace::enter(namespace.as_deref())?;
+        remount(directory, &options, is_from_table).map(|()| true)
+    } else if *fake || (namespace.is_none() && is_mounted_on(&name, directory)) {
         Ok(true)
     } else {
-        let disks = vec![name.to_word()];
-        super::start_daemon(&super::Arguments { options, foreground: false, disks, directory: directory.clone() })
+        let (disks, directory, namespace) = (vec![name.to_word()], directory.clone(), namespace.clone());
+        mount::start_daemon(&mount::Arguments { options, foreground: false, namespace, disks, directory })
     }
 }
 
@@ -86,18 +92,38 @@ fn is_mounted_on(name: &PoolName, directory: &Path) -> bool {
         })
 }
 
-fn remount(directory: &Path, options: &[String]) -> Result<()> {
-    let (mount, (wanted, flags, _)) = (daemon::mount_on(directory)?, mount_options::parse(options)?);
+/// mount(8) never passes on `suid` or `dev`; it only leaves out their opposites. Where it took the options from the mount
+/// table, that means that they are wanted. Where it took them from fstab, it means nothing, and they stay as they are.
+fn with_implied(directory: &Path, options: &[String], is_from_table: bool) -> Result<Vec<String>> {
+    let mut implied = vec!["suid".to_owned(), "dev".to_owned()];
+    if !is_from_table {
+        let in_force = mount_options::in_force(directory)?;
+        implied.retain(|word| in_force.contains(word));
+    }
+    Ok([&implied, options].concat())
+}
+
+fn is_fixed_at_mounting(option: &str) -> bool {
+    option.contains('=') && !option.starts_with("x-") && !mount_options::SELINUX.contains(&name_of(option))
+}
+
+fn remount(directory: &Path, options: &[String], is_from_table: bool) -> Result<()> {
+    let mount = daemon::mount_on(directory)?;
     let status: Status = daemon::ask(directory, &Request::Status)?;
+    let (wanted, flags, _) = mount_options::parse(&with_implied(directory, options, is_from_table)?)?;
     ensure!(
         wanted.read_only || !status.read_only,
         "{directory:?} has its disks open only for reading; unmount it, and mount it again without ro"
     );
     ensure!(mount.allows_other || !flags.allow_other, "remounting cannot add allow_other; unmount, and mount again");
+    if wanted.read_only {
+        // Whoever sees `ro` may cut the power. A pool that cannot write still becomes read-only, and says so below.
+        _ = daemon::ask::<()>(directory, &Request::Sync);
+    }
     tactfs_fs::mount::remount(&mount.directory, &flags).with_context(|| {
         format!("cannot remount {directory:?} (if it is busy, close the files being written in it)")
     })?;
-    for option in options.iter().filter(|option| option.contains('=') && !option.starts_with("x-")) {
+    for option in options.iter().filter(|option| is_fixed_at_mounting(option)) {
         eprintln!("tactfs: remounting does not apply {}; the next mount will", escape::printable(option));
     }
     daemon::ask(directory, &Request::Sync)
