@@ -3,6 +3,8 @@
 pub mod admission;
 mod ahead;
 mod choice;
+#[doc(hidden)]
+pub mod controller;
 mod discipline;
 pub mod disk_model;
 pub mod fetching;

@@ -1,0 +1,19 @@
+//! The stream controller: follows every open handle, tells viewers and recorders from copies, admits them, and says what
+//! to fetch for each reader and in which class.
+//!
+//! Snapshots of the file and the pool go in through `handle_*`, and commands come out of `poll_command`.
+
+mod capacity;
+mod client;
+mod memory;
+mod reader;
+mod reservations;
+mod snapshot;
+mod strain;
+mod streams;
+
+pub use self::capacity::Headroom;
+pub use self::client::{HandleId, Opening};
+pub use self::memory::Limits;
+pub use self::snapshot::{File, Intent, Placement, Pool, Timeline, WorkingDisk};
+pub use self::streams::{Command, Controller, Read, Refusal, StreamReport};

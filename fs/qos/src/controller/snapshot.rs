@@ -1,0 +1,80 @@
+//! What the controller is told of files and of the pool. They are traits because the costly parts are seldom needed.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::disk_model::DiskModel;
+
+/// How a program or a file's owner has asked for a handle to be served.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Intent {
+    Auto,
+    Continuous,
+    Discrete,
+}
+
+/// Converts between a file's offsets and its playing time.
+pub trait Timeline {
+    /// At least one.
+    fn seconds(&self) -> usize;
+
+    fn bytes_per_s(&self) -> u64;
+
+    fn time_at(&self, offset: u64) -> f64;
+
+    /// The bytes of a second's fragment; empty past the end, and where a second is shorter than a block.
+    fn fragment(&self, second: usize) -> Range<u64>;
+
+    /// The second whose fragment holds `offset`.
+    fn second_at(&self, offset: u64) -> usize;
+
+    /// The bytes that each second plays.
+    fn fragment_sizes(&self) -> Vec<u64>;
+}
+
+/// Where a file lies.
+pub struct Placement<'a> {
+    /// The disk that all of it belongs on, if it is not spread.
+    pub only_disk: Option<usize>,
+    /// Disks, and bytes on them.
+    pub runs: Box<dyn Iterator<Item = (usize, Range<u64>)> + 'a>,
+}
+
+pub trait File {
+    fn size(&self) -> u64;
+
+    /// Whether it is too large to be kept with the small files.
+    fn is_large(&self) -> bool;
+
+    fn timeline(&self) -> Option<&dyn Timeline>;
+
+    /// The rate that its owner has given it.
+    fn stated_bytes_per_s(&self) -> Option<f64>;
+
+    fn copies(&self) -> u64;
+
+    fn placement(&self) -> Placement<'_>;
+}
+
+pub struct WorkingDisk {
+    pub id: usize,
+    pub model: Arc<DiskModel>,
+    /// From its first used byte to its last.
+    pub occupied: Range<u64>,
+    /// Measured over modelled service time.
+    pub slowdown: f64,
+}
+
+pub trait Pool {
+    /// Those that hold data.
+    fn working_disks(&self) -> Vec<WorkingDisk>;
+
+    /// Of the disk that has least.
+    fn slack_s(&self) -> f64;
+
+    /// The memory of data that is not yet written.
+    fn dirty_bytes(&self) -> u64;
+
+    /// Whether look-ahead has pushed the cache past its share of the memory.
+    fn is_cache_overfull(&self) -> bool;
+}
