@@ -1,6 +1,7 @@
 //! Runs operations that have had to wait, and background jobs. Nothing on these threads waits for a disk.
 
 use std::io;
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use async_task::Runnable;
@@ -44,5 +45,30 @@ impl Executor {
     pub fn stop(&self, threads: Vec<JoinHandle<()>>) {
         threads.iter().for_each(|_| drop(self.queue.send(None)));
         threads.into_iter().for_each(|thread| drop(thread.join()));
+    }
+}
+
+/// Carries the outcome of a room's I/O back to it. A disk's worker may not take the engine's lock, so this goes by way of
+/// the executor.
+pub(crate) struct Courier<T> {
+    executor: Executor,
+    deliver: Arc<dyn Fn(T) + Send + Sync>,
+}
+
+impl<T> Clone for Courier<T> {
+    fn clone(&self) -> Self {
+        Self { executor: self.executor.clone(), deliver: self.deliver.clone() }
+    }
+}
+
+impl<T: 'static> Courier<T> {
+    pub fn new(executor: &Executor, deliver: impl Fn(T) + Send + Sync + 'static) -> Self {
+        Self { executor: executor.clone(), deliver: Arc::new(deliver) }
+    }
+
+    /// `make` runs with no lock held, so it is the place for checksums.
+    pub fn send(self, make: impl FnOnce() -> T + Send + 'static) {
+        let deliver = self.deliver;
+        self.executor.spawn(async move { deliver(make()) });
     }
 }

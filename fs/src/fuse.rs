@@ -25,17 +25,14 @@ use rustix::fs::{FallocateFlags, XattrFlags};
 use tactfs_layout::inode::{FileType, Inode, Timestamp};
 use tactfs_layout::item::MAX_NAME_BYTES;
 use tactfs_layout::units::{BLOCK, Ino, MIB};
+use tracing::Instrument;
 
 use self::bridge::{Bridge, Origin};
-use crate::attributes::{Attributes, Changes};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::handle::Handle;
-use crate::namespace::NewInode;
-use crate::rename::OnExisting;
-use crate::resize::{Allocation, Seek};
-use crate::write::Write;
-use crate::xattr::Expect;
+use crate::namespace::{Attributes, Changes, Expect, NewInode, OnExisting};
+use crate::read::Handle;
+use crate::write::{Allocation, Seek, Write};
 
 /// Every change comes through the kernel, so what it has cached stays true.
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
@@ -46,16 +43,21 @@ const SMALLEST_PLUS_ENTRY_BYTES: usize = 160;
 
 pub(crate) struct Adapter(Arc<Bridge>);
 
-/// Runs `$work` with the bridge, and answers `$reply` with its error or by `$answer`.
+/// Runs `$work` with the bridge, in the span of request `$name` on `$ino`, and answers `$reply` with its error or by
+/// `$answer`.
 macro_rules! serve {
-    ($self:ident, $reply:ident, |$bridge:ident| $work:expr, |$value:pat_param| $answer:expr) => {{
-        let $bridge = $self.0.clone();
-        $self.0.engine.0.executor.begin(async move {
+    ($self:ident, $name:literal, $ino:expr, $reply:ident, |$bridge:ident| $work:expr, |$value:pat_param| $answer:expr) => {{
+        let ($bridge, ino) = ($self.0.clone(), Ino($ino.0));
+        let request = async move {
             match $work {
                 Ok($value) => $answer,
-                Err(error) => $reply.error(Errno::from(error)),
+                Err(error) => {
+                    $bridge.engine.log_reply($name, ino, &error);
+                    $reply.error(Errno::from(error));
+                }
             }
-        })
+        };
+        $self.0.engine.begin(request.instrument(tracing::debug_span!($name, ino = ino.0)))
     }};
 }
 
@@ -100,9 +102,9 @@ impl Adapter {
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
-        serve!(self, reply, |b| b.engine.create(Ino(parent.0), Some(&name), &new).await, |made| reply_entry(
-            reply, &made
-        ));
+        serve!(self, "create", parent, reply, |b| b.engine.create(Ino(parent.0), Some(&name), &new).await, |made| {
+            reply_entry(reply, &made)
+        });
     }
 
     fn make_open(
@@ -115,13 +117,16 @@ impl Adapter {
         reply: ReplyCreate,
     ) {
         let (name, access) = (name.map(|name| name.as_bytes().to_vec()), OpenFlags(flags).acc_mode());
-        serve!(self, reply, |b| b.create((Ino(parent.0), name.as_deref()), &new, access, origin).await, |(
-            made,
-            handle,
-            flags,
-        )| {
-            reply.created(TTL, &(&made).into(), generation(&made), FileHandle(handle.id), flags);
-        });
+        serve!(
+            self,
+            "create",
+            parent,
+            reply,
+            |b| b.create((Ino(parent.0), name.as_deref()), &new, access, origin).await,
+            |(made, handle, flags)| {
+                reply.created(TTL, &(&made).into(), generation(&made), FileHandle(handle.id), flags);
+            }
+        );
     }
 
     fn set_attribute(
@@ -134,8 +139,14 @@ impl Adapter {
         reply: ReplyEmpty,
     ) {
         let (name, value) = (name.as_bytes().to_vec(), value.map(<[u8]>::to_vec));
-        serve!(self, reply, |b| b.set_attribute(Ino(ino.0), &name, value.as_deref(), expect, origin).await, |()| reply
-            .ok());
+        serve!(
+            self,
+            "setxattr",
+            ino,
+            reply,
+            |b| b.set_attribute(Ino(ino.0), &name, value.as_deref(), expect, origin).await,
+            |()| reply.ok()
+        );
     }
 }
 
@@ -167,9 +178,14 @@ impl Filesystem for Adapter {
             let nothing = || Attributes { ino: Ino(0), inode: Inode::default() };
             if error == Error::NotFound { Ok(nothing()) } else { Err(error) }
         };
-        serve!(self, reply, |b| b.engine.lookup(Ino(parent.0), &name).await.or_else(absent), |found| reply_entry(
-            reply, &found
-        ));
+        serve!(
+            self,
+            "lookup",
+            parent,
+            reply,
+            |b| b.engine.lookup(Ino(parent.0), &name).await.or_else(absent),
+            |found| reply_entry(reply, &found)
+        );
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
@@ -177,7 +193,8 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        serve!(self, reply, |b| b.engine.attributes(Ino(ino.0)).await, |found| reply.attr(TTL, &(&found).into()));
+        serve!(self, "getattr", ino, reply, |b| b.engine.attributes(Ino(ino.0)).await, |found| reply
+            .attr(TTL, &(&found).into()));
     }
 
     fn setattr(
@@ -203,11 +220,12 @@ impl Filesystem for Adapter {
         let time = |time: TimeOrNow| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let (accessed, modified) = (accessed.map(time), modified.map(time));
         let changes = Changes { permissions, uid, gid, size, accessed, modified, drop_privileges };
-        serve!(self, reply, |b| b.engine.change(Ino(ino.0), &changes).await, |found| reply.attr(TTL, &(&found).into()));
+        serve!(self, "setattr", ino, reply, |b| b.engine.change(Ino(ino.0), &changes).await, |found| reply
+            .attr(TTL, &(&found).into()));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        serve!(self, reply, |b| b.engine.read_link(Ino(ino.0)).await, |target| reply.data(&target));
+        serve!(self, "readlink", ino, reply, |b| b.engine.read_link(Ino(ino.0)).await, |target| reply.data(&target));
     }
 
     fn mknod(
@@ -278,12 +296,13 @@ impl Filesystem for Adapter {
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        serve!(self, reply, |b| b.engine.unlink(Ino(parent.0), &name).await, |()| reply.ok());
+        serve!(self, "unlink", parent, reply, |b| b.engine.unlink(Ino(parent.0), &name).await, |()| reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        serve!(self, reply, |b| b.engine.remove_directory(Ino(parent.0), &name).await, |()| reply.ok());
+        serve!(self, "rmdir", parent, reply, |b| b.engine.remove_directory(Ino(parent.0), &name).await, |()| reply
+            .ok());
     }
 
     fn rename(
@@ -308,6 +327,8 @@ impl Filesystem for Adapter {
         let (from, to) = (Ino(parent.0), Ino(new_parent.0));
         serve!(
             self,
+            "rename",
+            parent,
             reply,
             |b| b.engine.rename((from, &name), (to, &new_name), on_existing, whiteout.as_ref()).await,
             |()| reply.ok()
@@ -316,14 +337,14 @@ impl Filesystem for Adapter {
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
-        serve!(self, reply, |b| b.engine.link(Ino(ino.0), Ino(parent.0), &name).await, |linked| reply_entry(
-            reply, &linked
-        ));
+        serve!(self, "link", ino, reply, |b| b.engine.link(Ino(ino.0), Ino(parent.0), &name).await, |linked| {
+            reply_entry(reply, &linked)
+        });
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let origin = origin(request);
-        serve!(self, reply, |b| b.open(Ino(ino.0), flags.acc_mode(), origin).await, |(handle, flags)| {
+        serve!(self, "open", ino, reply, |b| b.open(Ino(ino.0), flags.acc_mode(), origin).await, |(handle, flags)| {
             reply.opened(FileHandle(handle.id), flags);
         });
     }
@@ -339,7 +360,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        serve!(self, reply, |b| b.engine.read(handle(ino, file), offset, len.into()).await, |data| reply.data(&data));
+        serve!(self, "read", ino, reply, |b| b.engine.read(handle(ino, file), offset, len.into()).await, |data| reply
+            .data(&data));
     }
 
     fn write(
@@ -368,7 +390,7 @@ impl Filesystem for Adapter {
             }
             Ok::<u64, Error>(written)
         };
-        serve!(self, reply, |b| work(&b).await, |written| reply.written(written as u32));
+        serve!(self, "write", ino, reply, |b| work(&b).await, |written| reply.written(written as u32));
     }
 
     fn release(
@@ -386,7 +408,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        serve!(self, reply, |b| b.engine.fsync(Ino(ino.0)).await, |()| reply.ok());
+        serve!(self, "fsync", ino, reply, |b| b.engine.fsync(Ino(ino.0)).await, |()| reply.ok());
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, file: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -394,12 +416,12 @@ impl Filesystem for Adapter {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        serve!(self, reply, |b| b.engine.sync().await, |()| reply.ok());
+        serve!(self, "syncfs", Ino::ROOT, reply, |b| b.engine.sync().await, |()| reply.ok());
     }
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
         let limit = reply.remaining_capacity() / SMALLEST_ENTRY_BYTES;
-        serve!(self, reply, |b| b.engine.list(Ino(ino.0), after, limit).await, |entries| {
+        serve!(self, "readdir", ino, reply, |b| b.engine.list(Ino(ino.0), after, limit).await, |entries| {
             for entry in entries {
                 if reply.add(
                     INodeNo(entry.ino.0),
@@ -416,22 +438,30 @@ impl Filesystem for Adapter {
 
     fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
         let limit = reply.remaining_capacity() / SMALLEST_PLUS_ENTRY_BYTES;
-        serve!(self, reply, |b| b.engine.list_with_attributes(Ino(ino.0), after, limit).await, |entries| {
-            let mut is_full = false;
-            for (entry, held) in entries {
-                // An inode that cannot be read is still listed, but not for the kernel to cache.
-                let inode = Inode { mode: entry.kind.as_raw_mode(), ..Inode::default() };
-                let (ttl, attributes) =
-                    held.clone().map_or((&Duration::ZERO, Attributes { ino: entry.ino, inode }), |held| (TTL, held));
-                let (name, attr) = (OsStr::from_bytes(&entry.name), FileAttr::from(&attributes));
-                is_full = is_full || reply.add(attr.ino, entry.cookie, name, ttl, &attr, generation(&attributes));
-                // The kernel counts a lookup for each entry that it gets, except for `.` and `..`.
-                if held.is_some() && (is_full || entry.cookie < Inode::FIRST_COOKIE) {
-                    b.engine.forget(entry.ino, 1);
+        serve!(
+            self,
+            "readdirplus",
+            ino,
+            reply,
+            |b| b.engine.list_with_attributes(Ino(ino.0), after, limit).await,
+            |entries| {
+                let mut is_full = false;
+                for (entry, held) in entries {
+                    // An inode that cannot be read is still listed, but not for the kernel to cache.
+                    let inode = Inode { mode: entry.kind.as_raw_mode(), ..Inode::default() };
+                    let (ttl, attributes) = held
+                        .clone()
+                        .map_or((&Duration::ZERO, Attributes { ino: entry.ino, inode }), |held| (TTL, held));
+                    let (name, attr) = (OsStr::from_bytes(&entry.name), FileAttr::from(&attributes));
+                    is_full = is_full || reply.add(attr.ino, entry.cookie, name, ttl, &attr, generation(&attributes));
+                    // The kernel counts a lookup for each entry that it gets, except for `.` and `..`.
+                    if held.is_some() && (is_full || entry.cookie < Inode::FIRST_COOKIE) {
+                        b.engine.forget(entry.ino, 1);
+                    }
                 }
+                reply.ok();
             }
-            reply.ok();
-        });
+        );
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -473,14 +503,19 @@ impl Filesystem for Adapter {
 
     fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, capacity: u32, reply: ReplyXattr) {
         let (name, origin) = (name.as_bytes().to_vec(), origin(request));
-        serve!(self, reply, |b| b.get_attribute(Ino(ino.0), &name, origin).await, |value| reply_sized(
-            reply, capacity, &value
-        ));
+        serve!(
+            self,
+            "getxattr",
+            ino,
+            reply,
+            |b| b.get_attribute(Ino(ino.0), &name, origin).await,
+            |value| reply_sized(reply, capacity, &value)
+        );
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, capacity: u32, reply: ReplyXattr) {
         let is_root = request.uid() == Some(0);
-        serve!(self, reply, |b| b.engine.list_attributes(Ino(ino.0)).await, |names| {
+        serve!(self, "listxattr", ino, reply, |b| b.engine.list_attributes(Ino(ino.0)).await, |names| {
             let visible = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
             reply_sized(reply, capacity, &visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>());
         });
@@ -501,7 +536,8 @@ impl Filesystem for Adapter {
             return reply.error(Errno::ENOTTY);
         }
         let input = input.to_vec();
-        serve!(self, reply, |b| b.ioctl(handle(ino, file), command, &input).await, |output| reply.ioctl(0, &output));
+        serve!(self, "ioctl", ino, reply, |b| b.ioctl(handle(ino, file), command, &input).await, |output| reply
+            .ioctl(0, &output));
     }
 
     fn fallocate(
@@ -528,12 +564,12 @@ impl Filesystem for Adapter {
             bridge.drop_privileges_unless_entitled(Ino(ino.0), origin).await?;
             bridge.engine.allocate(Ino(ino.0), offset, len, allocation).await
         };
-        serve!(self, reply, |b| work(&b).await, |()| reply.ok());
+        serve!(self, "fallocate", ino, reply, |b| work(&b).await, |()| reply.ok());
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let wanted = if whence == SEEK_DATA { Seek::Data } else { Seek::Hole };
-        serve!(self, reply, |b| b.engine.seek(Ino(ino.0), offset as u64, wanted).await, |found| reply
+        serve!(self, "lseek", ino, reply, |b| b.engine.seek(Ino(ino.0), offset as u64, wanted).await, |found| reply
             .offset(found as i64));
     }
 }

@@ -1,71 +1,52 @@
 //! The tactfs engine: POSIX operations on a pool, callable with no mount, and the FUSE adapter that serves them.
 //!
-//! `state.rs` explains how operations are written; docs/architecture.md explains the whole.
+//! Each folder is a room that owns its data. `step.rs` explains how operations are written; docs/architecture.md explains
+//! the whole.
 
-mod acl;
-mod attributes;
-mod cache;
-mod caller;
-mod capacity;
-mod clock;
-mod commit;
-mod content;
+// Rooms. Each imports only those after it.
 mod daemon;
-mod directory;
-mod disk;
-mod disks;
+
+mod fuse;
+
 mod engine;
+
+mod maintenance;
+
+mod namespace;
+
+mod write;
+
+mod read;
+
+mod inodes;
+
+mod space;
+
+mod commit;
+
+mod volume;
+
+// What any room may use.
+mod caller;
+mod clock;
 mod error;
 mod executor;
-mod fetch;
-mod fuse;
-mod gather;
-mod handle;
-mod inspect;
-mod listing;
-mod loader;
-mod membership;
-mod memory;
-mod namespace;
-mod node;
-mod nodes;
-mod place;
-mod read;
-mod reader;
-mod reclaim;
-mod recut;
-mod rename;
-pub mod report;
-mod reservation;
-mod resize;
-mod settings;
-mod settle;
-mod space;
-mod state;
-mod streams;
-mod survey;
-mod timing;
-mod tree_scan;
-mod upkeep;
+mod failure_log;
+mod step;
 mod usage;
-mod write;
-mod write_back;
-mod write_job;
-mod xattr;
 
-pub use attributes::{Attributes, Changes};
-pub use daemon::{control, mount, mount_table};
-pub use disk::disk_model;
-pub use engine::{Engine, Options};
+pub use daemon::mount;
+#[doc(hidden)]
+pub use daemon::{control, mount_table};
+#[doc(hidden)]
+pub use engine::Budget;
+pub use engine::{Engine, Options, report};
 pub use error::{Error, Result};
-pub use handle::{Handle, Opened};
-pub use listing::Listed;
-pub use memory::Budget;
-pub use namespace::NewInode;
-pub use read::Data;
-pub use rename::OnExisting;
-pub use resize::{Allocation, Seek};
-pub use settings::Setting;
+#[doc(hidden)]
+pub use namespace::Setting;
+pub use namespace::{Attributes, Changes, Expect, Listed, NewInode, OnExisting};
+pub use read::{Data, Handle, Opened};
 pub use space::Space;
-pub use write::Write;
-pub use xattr::Expect;
+#[doc(hidden)]
+pub use volume::disk_model;
+pub use write::{Allocation, Seek, Write};

@@ -82,7 +82,6 @@ fn assert_no_circles(selects: impl Fn(&str) -> bool) {
 }
 
 #[test]
-#[ignore = "the engine has no rooms yet"]
 fn no_modules_of_the_engine_import_each_other_in_a_circle() {
     assert_no_circles(|member| member == "fs");
 }
@@ -93,7 +92,6 @@ fn no_other_modules_import_each_other_in_a_circle() {
 }
 
 #[test]
-#[ignore = "the engine has no rooms yet"]
 fn the_rooms_import_only_downwards() {
     let source = workspace().join("fs/src");
     let missing = ROOMS.iter().filter(|room| !source.join(room).with_extension("rs").exists());
@@ -102,14 +100,12 @@ fn the_rooms_import_only_downwards() {
 }
 
 #[test]
-#[ignore = "the engine has no rooms yet"]
 fn only_the_engine_extends_its_state() {
     let found = state_outside_the_engine(&workspace().join("fs/src"));
     assert_none("these have an `impl State`; take the parts that are needed instead", &found);
 }
 
 #[test]
-#[ignore = "the engine has no rooms yet"]
 fn few_files_lie_outside_the_rooms() {
     let files: Vec<_> = entries(&workspace().join("fs/src")).filter(|path| path.is_file()).collect();
     assert!((1..=MOST_TOP_LEVEL_FILES).contains(&files.len()), "{files:#?}");

@@ -8,15 +8,12 @@ use tactfs_layout::inode::HandleClass;
 use tactfs_layout::units::Ino;
 
 use super::open_files::OpenFiles;
-use crate::attributes::{Attributes, Changes, SET_GID, SET_UID};
 use crate::caller::Caller;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::handle::Handle;
-use crate::namespace::NewInode;
-use crate::settings::CLASSES;
-use crate::xattr::Expect;
-use crate::{acl, settings};
+use crate::namespace::settings::{self, CLASSES};
+use crate::namespace::{Attributes, Changes, Expect, NewInode, SET_GID, SET_UID, acl};
+use crate::read::Handle;
 
 /// `_IOW(0xD7, 1, uint32_t)` and `_IOR(0xD7, 2, uint32_t)`.
 const SET_CLASS: u32 = 0x4004_D701;

@@ -11,7 +11,7 @@ use fuser::{FopenFlags, OpenAccMode};
 use tactfs_layout::units::Ino;
 
 use crate::caller::Caller;
-use crate::handle::{Handle, Opened};
+use crate::read::{Handle, Opened};
 
 /// Past this many, files are no longer told apart, and each loses its cached pages once.
 const MAX_TRACKED_CACHES: usize = 100_000;

@@ -4,8 +4,8 @@ use fuser::{Errno, FileAttr, INodeNo};
 use tactfs_layout::inode::FileType;
 use tactfs_layout::units::BLOCK;
 
-use crate::attributes::Attributes;
 use crate::error::Error;
+use crate::namespace::Attributes;
 
 /// Programs size their buffers by this, and each buffer is a request.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -32,10 +32,7 @@ impl From<Error> for Errno {
             Error::ReadOnly => Self::EROFS,
             Error::Closed => Self::ENOTCONN,
             Error::Io(_) => Self::EIO,
-            Error::Invalid(cause) => {
-                tracing::info!("a request was refused: {cause}");
-                Self::EINVAL
-            }
+            Error::Invalid(_) => Self::EINVAL,
         }
     }
 }

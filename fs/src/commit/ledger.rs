@@ -1,0 +1,223 @@
+//! Gathers changes, and says when they are to be made durable together.
+//!
+//! Commits are numbered. Each takes all changes made before it began, so the disks always hold a state that the pool was
+//! once in, short only of file data that had not been written back.
+
+use std::cell::Cell;
+use std::collections::HashSet;
+use std::fmt::Display;
+
+use tactfs_layout::batch::Batch;
+use tactfs_layout::inode::Inode;
+use tactfs_layout::item::{Counters, Item};
+use tactfs_layout::units::Ino;
+
+use crate::error::{Error, Result};
+use crate::step::{Event, Step, Stop, Waiters, until};
+
+const INTERVAL_S: f64 = 5.0;
+/// A batch of this many changes is committed early; at twice as many, further changes wait.
+const EAGER_CHANGES: usize = 40_000;
+
+enum Condition {
+    Writable,
+    ReadOnly,
+    /// No disk was left to take a write or a commit. The disks keep the last commit, and nothing more is written to them.
+    Halted(Error),
+    Closed,
+}
+
+pub(crate) struct Ledger {
+    batch: Batch,
+    counters: Counters,
+    /// Inodes whose records are added when the batch is sealed.
+    changed: HashSet<Ino>,
+    /// The commit that changes made now belong to.
+    open: u64,
+    durable: u64,
+    /// Asking for a commit is no change, so a step that is still preparing may.
+    wanted: Cell<u64>,
+    opened_s: f64,
+    /// Blocks that the commit under way frees.
+    freeing_blocks: u64,
+    condition: Condition,
+    /// What has been accepted is being made durable for the last time.
+    is_closing: bool,
+    waiters: Waiters,
+}
+
+impl Ledger {
+    pub fn new(counters: Counters, is_read_only: bool, waiters: Waiters) -> Self {
+        Self {
+            batch: Batch::default(),
+            counters,
+            changed: HashSet::new(),
+            open: 1,
+            durable: 0,
+            wanted: Cell::new(0),
+            opened_s: 0.0,
+            freeing_blocks: 0,
+            condition: if is_read_only { Condition::ReadOnly } else { Condition::Writable },
+            is_closing: false,
+            waiters,
+        }
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        match &self.condition {
+            Condition::Writable => Ok(()),
+            Condition::ReadOnly => Err(Error::ReadOnly),
+            Condition::Halted(cause) => Err(cause.clone()),
+            Condition::Closed => Err(Error::Closed),
+        }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        matches!(self.condition, Condition::ReadOnly)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        matches!(self.condition, Condition::Closed)
+    }
+
+    pub fn halted_by(&self) -> Option<&Error> {
+        if let Condition::Halted(cause) = &self.condition { Some(cause) } else { None }
+    }
+
+    pub fn halt(&mut self, cause: &dyn Display) {
+        if matches!(self.condition, Condition::Writable) {
+            tracing::error!("{cause}; the pool takes no more changes until it is mounted again");
+            self.condition = Condition::Halted(Error::Io(cause.to_string()));
+            self.waiters.wake_all();
+        }
+    }
+
+    pub fn begin_closing(&mut self) {
+        self.is_closing = true;
+    }
+
+    /// Ends every step. Returns whether the pool was writable until now.
+    pub fn close(&mut self) -> bool {
+        self.waiters.wake_all();
+        matches!(std::mem::replace(&mut self.condition, Condition::Closed), Condition::Writable)
+    }
+
+    /// Every new change starts here.
+    pub fn admit_change(&self, room_blocks: u64) -> Step<()> {
+        if self.is_closing { Err(Error::Closed.into()) } else { self.limit_batch(room_blocks) }
+    }
+
+    /// Waits while the batch is too large for memory, or for the `room_blocks` that are left to commit it.
+    pub fn limit_batch(&self, room_blocks: u64) -> Step<()> {
+        self.check_writable()?;
+        let worst_case_blocks = self.batch.worst_case_blocks() + self.changed.len() as u64;
+        let crowded = worst_case_blocks > (room_blocks / 4).min(2 * EAGER_CHANGES as u64);
+        if crowded || self.changes() > EAGER_CHANGES {
+            self.request_commit(self.open);
+        }
+        until(!crowded, Event::Committed)
+    }
+
+    pub fn batch(&mut self) -> &mut Batch {
+        &mut self.batch
+    }
+
+    /// Has an inode's record committed, and returns the number of that commit.
+    pub fn note_changed(&mut self, ino: Ino) -> u64 {
+        self.changed.insert(ino);
+        self.open
+    }
+
+    /// Makes sure that there is another commit, even if nothing else changes.
+    pub fn commit_soon(&mut self) {
+        self.batch.put(&Item::Counters(self.counters));
+    }
+
+    /// Greater than the number of any inode.
+    pub fn next_ino(&self) -> Ino {
+        self.counters.next_ino
+    }
+
+    pub fn inodes(&self) -> u64 {
+        self.counters.inodes
+    }
+
+    pub fn issue_ino(&mut self) -> Ino {
+        let ino = self.counters.next_ino;
+        (self.counters.next_ino, self.counters.inodes) = (Ino(ino.0 + 1), self.counters.inodes + 1);
+        ino
+    }
+
+    pub fn count_deleted_inode(&mut self) {
+        self.counters.inodes = self.counters.inodes.saturating_sub(1);
+    }
+
+    /// Blocks that are free once everything is committed.
+    pub fn pending_free_blocks(&self) -> u64 {
+        self.batch.freed_blocks() + self.freeing_blocks
+    }
+
+    fn changes(&self) -> usize {
+        self.batch.len() + self.changed.len()
+    }
+
+    pub fn durable(&self) -> u64 {
+        self.durable
+    }
+
+    /// The commit after which everything changed so far is durable.
+    pub fn latest(&self) -> u64 {
+        if self.changes() > 0 { self.open } else { self.open - 1 }
+    }
+
+    /// Whether the open batch has been asked for.
+    pub fn is_wanted(&self) -> bool {
+        self.wanted.get() >= self.open
+    }
+
+    fn request_commit(&self, number: u64) {
+        if number > self.wanted.get() {
+            self.wanted.set(number);
+            self.waiters.wake(Event::CommitWanted);
+        }
+    }
+
+    pub fn await_commit(&self, number: u64) -> Step<()> {
+        if self.durable >= number {
+            return Ok(());
+        }
+        self.check_writable()?;
+        self.request_commit(number);
+        Err(Stop::Wait(Event::Committed))
+    }
+
+    pub fn commit_if_due(&mut self, now_s: f64) {
+        if self.changes() == 0 {
+            self.opened_s = now_s;
+        } else if now_s >= self.opened_s + INTERVAL_S {
+            self.request_commit(self.open);
+        }
+    }
+
+    /// Opens the next batch. `record_of` gives a changed inode's record, unless it has been deleted.
+    pub fn seal(
+        &mut self,
+        now_s: f64,
+        unwritten_blocks: u64,
+        mut record_of: impl FnMut(Ino) -> Option<Inode>,
+    ) -> Batch {
+        let mut batch = std::mem::take(&mut self.batch);
+        for ino in std::mem::take(&mut self.changed) {
+            record_of(ino).into_iter().for_each(|record| batch.put(&Item::Inode(ino, record)));
+        }
+        self.counters.unwritten_blocks = unwritten_blocks;
+        batch.put(&Item::Counters(self.counters));
+        (self.open, self.opened_s, self.freeing_blocks) = (self.open + 1, now_s, batch.freed_blocks());
+        batch
+    }
+
+    pub fn handle_committed(&mut self) {
+        (self.durable, self.freeing_blocks) = (self.durable + 1, 0);
+        self.waiters.wake(Event::Committed);
+    }
+}

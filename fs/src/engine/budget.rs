@@ -1,0 +1,28 @@
+//! How the one memory budget is shared.
+
+use tactfs_layout::units::MIB;
+use tactfs_qos::fetching;
+
+#[derive(Clone, Copy)]
+pub struct Budget {
+    pub total_bytes: u64,
+}
+
+impl Budget {
+    pub const MIN_BYTES: u64 = 32 * MIB;
+
+    /// For the database's cache of pages.
+    pub fn database_bytes(self) -> u64 {
+        self.total_bytes / 8
+    }
+
+    /// For inodes, directories and extent maps. Those in use may exceed it, at the cost of cached data.
+    pub fn nodes_bytes(self) -> u64 {
+        self.total_bytes / 8
+    }
+
+    /// Admission lets streams have all of it.
+    pub fn buffer_bytes(self) -> u64 {
+        fetching::buffer_bytes(self.total_bytes)
+    }
+}

@@ -1,0 +1,103 @@
+//! Waiting for data to reach the disks and for commits, and the thread that makes those.
+
+use tactfs_layout::placement::SMALL_FILE_BYTES;
+use tactfs_layout::units::{BLOCK, Ino};
+
+use super::shared::Engine;
+use super::state::State;
+use crate::error::{Error, Result};
+use crate::inodes::Node;
+use crate::step::{Event, Step, until};
+use crate::write::JobId;
+
+/// The kernel may let go of an unlinked file only while the first attempt is under way.
+const RECOVERY_ATTEMPTS: usize = 4;
+
+impl Engine {
+    /// Makes a file or directory durable. It does not wait for other files' data.
+    pub async fn fsync(&self, ino: Ino) -> Result<()> {
+        self.write_back(ino).await?;
+        let number = self.lock().inodes.peek(ino).map_or(0, Node::changed_in);
+        self.step(|state| state.ledger.await_commit(number)).await
+    }
+
+    /// Makes everything durable, and finishes deleting what has been unlinked.
+    pub async fn sync(&self) -> Result<()> {
+        if self.lock().ledger.is_read_only() {
+            return Ok(());
+        }
+        let started = self.step(|state| {
+            let (write_back, mut storage) = state.writing();
+            Ok((write_back.start_all(&mut storage)?, write_back.jobs().latest()))
+        });
+        let (files, last) = started.await?;
+        for ino in files {
+            self.await_jobs(ino, last).await?;
+        }
+        self.step(|state| {
+            state.ledger.check_writable()?;
+            until(state.inodes.marks().deletable().is_empty(), Event::Orphans)
+        })
+        .await?;
+        self.commit().await?;
+        self.lock().ledger.check_writable()
+    }
+
+    /// Returns once the file's data as of now is on the disks, so that the next commit includes it.
+    pub(super) async fn write_back(&self, ino: Ino) -> Result<()> {
+        let last = self.step(|state| {
+            let (write_back, mut storage) = state.writing();
+            Ok(write_back.start_file(&mut storage, ino)?)
+        });
+        self.await_jobs(ino, last.await?).await
+    }
+
+    /// Writes back a file that has so much dirty data that a commit should not be made to wait for it.
+    pub(super) async fn write_back_if_slow(&self, ino: Ino) -> Result<()> {
+        let dirty_blocks = self.lock().inodes.peek_file(ino).map_or(0, |file| file.content.dirty_blocks());
+        if dirty_blocks * BLOCK > SMALL_FILE_BYTES { self.write_back(ino).await } else { Ok(()) }
+    }
+
+    pub(super) async fn await_jobs(&self, ino: Ino, last: JobId) -> Result<()> {
+        self.step(|state| state.write_back.jobs().await_until(&state.ledger, ino, last)).await
+    }
+
+    /// Returns once all changes made before the call are durable.
+    pub(super) async fn commit(&self) -> Result<()> {
+        let number = self.lock().ledger.latest();
+        self.step(|state| state.ledger.await_commit(number)).await
+    }
+
+    /// Runs a step that needs space. If there is none, finishes whatever is about to free some and tries again.
+    pub(super) async fn step_with_space<T>(&self, mut step: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
+        let is_freeing =
+            |state: &State| state.ledger.pending_free_blocks() > 0 || !state.inodes.marks().deletable().is_empty();
+        let mut result = self.step(&mut step).await;
+        for attempt in 0..RECOVERY_ATTEMPTS {
+            if !matches!(result, Err(Error::NoSpace)) || (attempt > 0 && !is_freeing(&self.lock())) {
+                break;
+            }
+            self.sync().await?;
+            result = self.step(&mut step).await;
+        }
+        result
+    }
+
+    pub(super) fn run_committer(&self) {
+        while let Ok(batch) = pollster::block_on(self.step(|state| state.seal_batch(self.0.clock.now_s()))) {
+            let result = self.0.store.commit(batch, &mut |purpose, pages| {
+                let mut state = self.lock();
+                state.notice_failures();
+                state.space.allocate_metadata(purpose, pages)
+            });
+            let mut state = self.lock();
+            match result {
+                Ok(released) => {
+                    state.space.release(released);
+                    state.ledger.handle_committed();
+                }
+                Err(error) => state.ledger.halt(&error),
+            }
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! Opening a pool and closing it, and the threads that run in between.
+
+use std::ops::ControlFlow;
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::Duration;
+
+use crossbeam::channel::{self, Receiver};
+use parking_lot::Mutex;
+use tactfs_layout::assembly::Assembly;
+use tactfs_layout::error::StoreError;
+use tactfs_layout::item::{Item, Key, Kind};
+use tactfs_layout::store::Store;
+use tactfs_layout::units::MIB;
+use tactfs_qos::controller::Limits;
+use tactfs_qos::fetching::Fetching;
+use tactfs_qos::policy::Policy;
+
+use super::budget::Budget;
+use super::shared::{Engine, Shared, Threads};
+use super::state::State;
+use crate::clock::Clock;
+use crate::commit::Ledger;
+use crate::error::{Error, Result};
+use crate::executor::{Courier, Executor};
+use crate::failure_log::FailureLog;
+use crate::inodes::{Inodes, LOADERS, Load, Marks, read_node, warm_namespace};
+use crate::maintenance::Maintenance;
+use crate::namespace::Namespace;
+use crate::read::{Fetcher, Reads};
+use crate::space::SpaceAccount;
+use crate::step::{Event, Waiters};
+use crate::volume::{Disks, Members};
+use crate::write::{Jobs, WriteBack};
+
+const TICK: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub read_only: bool,
+    /// The budget for all cached and buffered data and metadata.
+    pub cache_bytes: u64,
+    pub policy: Policy,
+    pub fetching: Fetching,
+}
+
+impl Options {
+    pub const MIN_CACHE_BYTES: u64 = Budget::MIN_BYTES;
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { read_only: false, cache_bytes: 1024 * MIB, policy: Policy::default(), fetching: Fetching::default() }
+    }
+}
+
+/// Delivers to the state, for as long as there is an engine.
+fn courier<T: 'static>(executor: &Executor, engine: &Weak<Shared>, handle: fn(&mut State, T)) -> Courier<T> {
+    let engine = engine.clone();
+    Courier::new(executor, move |news| {
+        engine.upgrade().into_iter().zip([news]).for_each(|(shared, news)| handle(&mut shared.state.lock(), news))
+    })
+}
+
+impl Engine {
+    pub fn open(mut assembly: Assembly, options: &Options) -> Result<Self> {
+        let (clock, waiters) = (Clock::start(), Waiters::default());
+        let budget = Budget { total_bytes: options.cache_bytes.max(Budget::MIN_BYTES) };
+        let disks = Disks::start(&mut assembly, clock, options.policy).map_err(StoreError::from)?;
+        let store = Store::open(disks.clone(), &assembly, budget.database_bytes())?;
+        let allocator = store.allocator()?;
+        let (mut counters, mut survey, mut marks) = (None, None, Marks::new(clock, waiters.clone()));
+        store.scan(Key::of_pool(Kind::Counters, Kind::Used), |item| {
+            match item {
+                Item::Counters(found) => counters = Some(found),
+                Item::Survey(found) => survey = Some(found),
+                item => marks.load(&item),
+            }
+            ControlFlow::Continue(())
+        })?;
+        let counters = counters.ok_or(StoreError::Malformed("table of counters"))?;
+        if !options.read_only {
+            store.begin_lineage()?;
+        }
+
+        let (executor, executor_threads) = Executor::start().map_err(StoreError::from)?;
+        let ((loads, load_queue), failures, pool) = (channel::unbounded(), FailureLog::new(clock), store.pool());
+        let limits = Limits { memory_bytes: budget.total_bytes, fetching: options.fetching, policy: options.policy };
+        let engine = Self(Arc::new_cyclic(|engine| {
+            let fetcher = Fetcher::new(
+                courier(&executor, engine, State::handle_fetched),
+                clock,
+                waiters.clone(),
+                failures.clone(),
+            );
+            let jobs =
+                Jobs::new(courier(&executor, engine, State::handle_progress), clock, waiters.clone(), failures.clone());
+            let state = Mutex::new(State {
+                maintenance: Maintenance::new(survey, clock, waiters.clone()),
+                namespace: Namespace::default(),
+                write_back: WriteBack::new(jobs, clock),
+                reads: Reads::new(limits, budget.database_bytes(), fetcher, clock),
+                inodes: Inodes::new(loads, marks, pool.copies),
+                space: SpaceAccount::new(allocator, counters.unwritten_blocks),
+                ledger: Ledger::new(counters, options.read_only, waiters.clone()),
+                members: Members::new(disks, pool, clock, options.policy),
+            });
+            let threads = Mutex::new(Threads { executor: executor_threads, services: Vec::new() });
+            Shared { state, store, executor, waiters, failures, clock, budget, membership: Mutex::default(), threads }
+        }));
+        {
+            let state = &mut *engine.lock();
+            state.notice_failures();
+            state.maintenance.catch_up(&mut state.ledger, &state.members, survey.is_some(), assembly.has_outdated_disk);
+        }
+        engine.start_services(&load_queue).inspect_err(|_| drop(engine.close()))?;
+        Ok(engine)
+    }
+
+    fn start_services(&self, loads: &Receiver<Option<Load>>) -> Result<()> {
+        for loads in std::iter::repeat_n(loads.clone(), LOADERS) {
+            self.start_service("loader", move |engine| engine.run_loader(&loads))?;
+        }
+        self.start_service("committer", Self::run_committer)?;
+        self.start_service("housekeeper", Self::run_housekeeper)?;
+        self.start_service("upkeep", Self::run_upkeep)?;
+        self.start_service("warmer", Self::run_warmer)?;
+        self.start_service("logger", Self::run_logger)?;
+        self.0.executor.spawn(self.clone().run_reclaimer());
+        self.0.executor.spawn(self.clone().run_settler());
+        Ok(())
+    }
+
+    fn start_service(&self, name: &str, run: impl FnOnce(&Self) + Send + 'static) -> Result<()> {
+        let engine = self.clone();
+        let thread = thread::Builder::new().name(name.into()).spawn(move || run(&engine)).map_err(StoreError::from)?;
+        self.0.threads.lock().services.push(thread);
+        Ok(())
+    }
+
+    /// Makes everything durable and releases the disks. Unlinked files that are still open are deleted by the next mount.
+    pub fn close(&self) -> Result<()> {
+        self.lock().ledger.begin_closing();
+        let mut outcome = pollster::block_on(self.sync());
+        self.log_failures();
+        let mut state = self.lock();
+        let (was_writable, disks) = (state.ledger.close(), state.members.disks());
+        state.inodes.stop_loaders();
+        drop(state);
+
+        if was_writable {
+            let _no_change_of_members = self.0.membership.lock();
+            outcome = outcome.and_then(|()| Ok(self.0.store.update(|_| ())?));
+        }
+        self.lock().members.take_failed();
+        disks.stop();
+        let threads = std::mem::take(&mut *self.0.threads.lock());
+        for service in threads.services {
+            service.thread().unpark();
+            outcome = outcome.and(service.join().map_err(|_| Error::Io("a thread of the engine panicked".into())));
+        }
+        self.0.executor.stop(threads.executor);
+        outcome
+    }
+
+    /// Sleeps for a tick, and returns whether the pool is still open.
+    pub(super) fn tick(&self) -> bool {
+        thread::park_timeout(TICK);
+        !self.lock().ledger.is_closed()
+    }
+
+    fn run_housekeeper(&self) {
+        while self.tick() {
+            let needs_healing = self.0.store.has_pages_to_rewrite();
+            let mut guard = self.lock();
+            let state = &mut *guard;
+            if state.ledger.is_closed() {
+                return;
+            }
+            state.notice_failures();
+            if needs_healing {
+                state.ledger.commit_soon();
+            }
+            let (write_back, mut storage) = state.writing();
+            write_back.start_if_due(&mut storage);
+            state.ledger.commit_if_due(self.0.clock.now_s());
+            let (reads, backing) = state.reading();
+            reads.handle_tick(backing);
+            self.0.waiters.wake(Event::Tick);
+            let evicted = state.inodes.evict(self.0.budget.nodes_bytes(), state.ledger.durable());
+            drop(guard);
+            drop(evicted);
+        }
+    }
+
+    fn run_loader(&self, loads: &Receiver<Option<Load>>) {
+        for load in loads.iter().map_while(|load| load) {
+            let result = read_node(&self.0.store, &load);
+            if let Err(Error::Io(cause)) = &result {
+                self.0.failures.error(load.ino, cause, "its metadata cannot be read; unmount, and run `tactfs fsck`");
+            }
+            let mut state = self.lock();
+            state.inodes.finish_load(load.ino, result);
+            self.0.waiters.wake(Event::Loaded(load.ino));
+        }
+    }
+
+    fn run_warmer(&self) {
+        let is_closed = || self.lock().ledger.is_closed();
+        if let Err(error) = warm_namespace(&self.0.store, self.0.budget.database_bytes(), is_closed)
+            && !is_closed()
+        {
+            tracing::warn!("some metadata cannot be read: {error}; run `tactfs scrub DIR`");
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Disks that join and leave while the pool is mounted.
+
+use tactfs_layout::assembly::NamedDevice;
+use tactfs_layout::calibration::Calibration;
+use tactfs_layout::error::StoreError;
+use tactfs_layout::store::Superblocks;
+use tactfs_layout::superblock::{MIN_DISK_BYTES, Standing};
+use tactfs_layout::units::{BLOCK, DiskId};
+
+use super::shared::Engine;
+use super::state::State;
+use crate::error::{Error, Result};
+use crate::maintenance::{Joining, erase_labels, label_new_disk};
+
+/// These wait for the disks, so they are not for an executor's threads. They return once the change of members is
+/// durable; a survey then moves the data.
+impl Engine {
+    pub(super) fn change_members<T>(&self, change: impl FnOnce(&mut Superblocks) -> Result<T>) -> Result<T> {
+        let _one_at_a_time = self.0.membership.lock();
+        self.lock().ledger.check_writable()?;
+        let outcome = self.0.store.update(|superblocks| {
+            let outcome = change(superblocks);
+            superblocks.pool.assign_mirrors();
+            outcome
+        });
+        let (pool, mut state) = (self.0.store.pool(), self.lock());
+        state.space.handle_members(&pool);
+        state.members.handle_change(pool);
+        outcome.inspect_err(|error| state.ledger.halt(error))?
+    }
+
+    fn survey_after_change(&self, rebalance: bool) -> Result<()> {
+        {
+            let State { maintenance, ledger, .. } = &mut *self.lock();
+            maintenance.start_survey(ledger, false, rebalance);
+        }
+        pollster::block_on(self.commit())
+    }
+
+    /// Adds a blank disk, in the place of the one with the number `replacing` if that is given.
+    pub fn add_disk(&self, named: NamedDevice, calibration: Calibration, replacing: Option<usize>) -> Result<()> {
+        self.take_in(named, calibration, replacing.map_or(Joining::Data, Joining::Replacing))
+    }
+
+    /// Adds a blank disk that takes over one copy of the metadata, and holds no data.
+    pub fn add_metadata_disk(&self, named: NamedDevice, calibration: Calibration) -> Result<()> {
+        self.take_in(named, calibration, Joining::Metadata)
+    }
+
+    fn take_in(&self, named: NamedDevice, calibration: Calibration, joining: Joining) -> Result<()> {
+        let blocks = named.device.size_bytes() / BLOCK;
+        if blocks < MIN_DISK_BYTES / BLOCK || !calibration.is_sound() {
+            return Err(Error::Declined(format!("{:?} is too small, or has not been measured", named.path)));
+        }
+        self.change_members(|Superblocks { pool, labels }| {
+            let state = self.lock();
+            let ((changed, new), disks) = (state.roster().with_disk(pool, blocks, joining)?, state.members.disks());
+            let worker = state.members.start_disk(named, &calibration).map_err(StoreError::from)?;
+            drop(state);
+            label_new_disk(&worker, new, &changed)?;
+            disks.insert(new, worker);
+            *pool = changed;
+            labels.resize(pool.members.len(), calibration.clone().into());
+            labels[new.index()] = calibration.into();
+            Ok(())
+        })?;
+        self.survey_after_change(matches!(joining, Joining::Data))
+    }
+
+    pub fn remove_disk(&self, number: usize) -> Result<()> {
+        let held_data = self.change_members(|Superblocks { pool, .. }| {
+            let (changed, held_data) = self.lock().roster().without_disk(pool, number)?;
+            *pool = changed;
+            Ok(held_data)
+        })?;
+        self.survey_after_change(held_data)
+    }
+
+    /// Lets go of a disk that has failed, so that it can be taken in again as its own replacement.
+    pub fn release_disk(&self, number: usize) -> Result<()> {
+        let state = self.lock();
+        let disk = state.members.disk(state.roster().disk_numbered(number)?);
+        drop(state);
+        if disk.is_online() {
+            return Err(Error::Declined(format!("disk {number} is working, and cannot replace itself")));
+        }
+        disk.stop();
+        Ok(())
+    }
+
+    pub(super) fn retire(&self, disk: DiskId) -> Result<()> {
+        let mut state = self.lock();
+        let (worker, blocks) = (state.members.disk(disk), state.members.pool().members[disk.index()].blocks);
+        state.maintenance.set_retiring(true);
+        drop(state);
+        let retired = self.change_members(|Superblocks { pool, .. }| {
+            pool.members[disk.index()].standing = Standing::Retired;
+            Ok(())
+        });
+        if retired.is_ok() {
+            erase_labels(&worker, disk, blocks);
+            worker.stop();
+        }
+        self.lock().maintenance.set_retiring(false);
+        retired
+    }
+}

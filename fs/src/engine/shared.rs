@@ -1,0 +1,91 @@
+//! The engine's one lock, and the loop that runs steps.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+use std::thread::JoinHandle;
+
+use parking_lot::{Mutex, MutexGuard};
+use tactfs_layout::store::Store;
+
+use super::budget::Budget;
+use super::state::State;
+use crate::clock::Clock;
+use crate::error::{Error, Result};
+use crate::executor::Executor;
+use crate::failure_log::FailureLog;
+use crate::step::{Step, Stop, Waiters};
+
+/// A cheap handle to an open pool. Any executor can drive its operations. One clone must [`close`](Self::close) it.
+#[derive(Clone)]
+pub struct Engine(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub state: Mutex<State>,
+    pub store: Store,
+    pub executor: Executor,
+    pub waiters: Waiters,
+    pub failures: FailureLog,
+    pub clock: Clock,
+    pub budget: Budget,
+    /// Held while the members are being changed.
+    pub membership: Mutex<()>,
+    pub threads: Mutex<Threads>,
+}
+
+#[derive(Default)]
+pub(super) struct Threads {
+    pub executor: Vec<JoinHandle<()>>,
+    pub services: Vec<JoinHandle<()>>,
+}
+
+/// The step of an operation. `prepare` is run until it no longer has to wait. `apply` then runs once, and can neither wait
+/// nor fail, so no operation is ever half done or done twice.
+pub(super) fn operation<P, T>(
+    mut prepare: impl FnMut(&mut State) -> Step<P>,
+    apply: impl FnOnce(&mut State, P) -> T,
+) -> impl FnMut(&mut State) -> Step<T> {
+    let mut apply = Some(apply);
+    move |state| {
+        let prepared = prepare(state)?;
+        Ok(apply.take().expect("a step that has finished is not run again")(state, prepared))
+    }
+}
+
+/// An operation that the open batch must have room for.
+pub(super) fn change<P, T>(
+    mut prepare: impl FnMut(&mut State) -> Step<P>,
+    apply: impl FnOnce(&mut State, P) -> T,
+) -> impl FnMut(&mut State) -> Step<T> {
+    operation(move |state| state.admit_change().and_then(|()| prepare(state)), apply)
+}
+
+impl Engine {
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock()
+    }
+
+    /// Runs `future` on this thread until it first waits, and from then on on the executor.
+    pub(crate) fn begin(&self, future: impl Future<Output = ()> + Send + 'static) {
+        self.0.executor.begin(future);
+    }
+
+    /// Runs `step` until it no longer has to wait.
+    pub(super) async fn step<T>(&self, mut step: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
+        poll_fn(|context| {
+            let mut state = self.lock();
+            if state.ledger.is_closed() {
+                return Poll::Ready(Err(Error::Closed));
+            }
+            match step(&mut state) {
+                Ok(value) => Poll::Ready(Ok(value)),
+                Err(Stop::Fail(error)) => Poll::Ready(Err(error)),
+                Err(Stop::Wait(event)) => {
+                    self.0.waiters.add(event, context.waker());
+                    Poll::Pending
+                }
+            }
+        })
+        .await
+    }
+}

@@ -1,0 +1,88 @@
+//! Everything that a mounted pool keeps in memory, and what one room's news means for the others.
+
+use tactfs_layout::batch::Batch;
+
+use crate::commit::Ledger;
+use crate::inodes::Inodes;
+use crate::maintenance::{Maintenance, Roster};
+use crate::namespace::Namespace;
+use crate::read::{Backing, Fetched, Finding, Reads};
+use crate::space::SpaceAccount;
+use crate::step::{Event, Step, until};
+use crate::volume::Members;
+use crate::write::{Progress, Storage, WriteBack};
+
+/// One field for each room. No room is given more than the parts that it needs.
+pub(super) struct State {
+    pub maintenance: Maintenance,
+    pub namespace: Namespace,
+    pub write_back: WriteBack,
+    pub reads: Reads,
+    pub inodes: Inodes,
+    pub space: SpaceAccount,
+    pub ledger: Ledger,
+    pub members: Members,
+}
+
+impl State {
+    pub fn reading(&mut self) -> (&mut Reads, Backing<'_>) {
+        let Self { reads, inodes, space, ledger, members, .. } = self;
+        (reads, Backing { inodes, space, ledger, members })
+    }
+
+    pub fn writing(&mut self) -> (&mut WriteBack, Storage<'_>) {
+        let Self { write_back, reads, inodes, space, ledger, members, .. } = self;
+        (write_back, Storage { reads, inodes, space, ledger, members })
+    }
+
+    pub fn roster(&self) -> Roster<'_> {
+        Roster { members: &self.members, space: &self.space }
+    }
+
+    pub fn admit_change(&self) -> Step<()> {
+        self.space.admit_change(&self.ledger)
+    }
+
+    /// Stops placing anything on disks that have failed, and has a survey find what that has cost.
+    pub fn notice_failures(&mut self) {
+        let failed = self.members.take_failed();
+        if failed.is_empty() {
+            return;
+        }
+        failed.into_iter().for_each(|disk| self.space.handle_failed(disk));
+        if self.space.allocator().mirrors().is_empty() {
+            let is_sole = self.members.pool().sole_metadata_disk().is_some();
+            self.ledger.halt(&if is_sole {
+                "the only disk with the metadata has failed"
+            } else {
+                "every disk has failed"
+            });
+        }
+        self.maintenance.start_survey(&mut self.ledger, false, false);
+    }
+
+    pub fn handle_fetched(&mut self, fetched: Fetched) {
+        let (reads, backing) = self.reading();
+        for finding in reads.handle_fetched(backing, fetched) {
+            match finding {
+                Finding::BadCopy(ino, range) => self.maintenance.note_bad_copy(ino, range),
+                Finding::Lost(ino) => self.inodes.marks_mut().set_damaged(&mut self.ledger, ino, true),
+            }
+        }
+    }
+
+    pub fn handle_progress(&mut self, progress: Progress) {
+        if progress.is_failure() {
+            self.notice_failures();
+        }
+        let (write_back, mut storage) = self.writing();
+        write_back.jobs_mut().handle_progress(&mut storage, progress);
+    }
+
+    pub fn seal_batch(&mut self, now_s: f64) -> Step<Batch> {
+        self.ledger.check_writable()?;
+        until(self.ledger.is_wanted(), Event::CommitWanted)?;
+        self.write_back.await_publication(&self.ledger, &self.members)?;
+        Ok(self.ledger.seal(now_s, self.space.unwritten_blocks(), |ino| self.inodes.record_for_commit(ino)))
+    }
+}

@@ -1,0 +1,168 @@
+//! Works out what `status` shows.
+
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tactfs_layout::allocator::Allocator;
+use tactfs_layout::calibration::Calibration;
+use tactfs_layout::superblock::Standing;
+use tactfs_layout::units::{BLOCK, Ino};
+use tactfs_qos::controller::{StreamReport, Timeline};
+
+use super::report::{DiskState, DiskStatus, PathText, Room, Status, StreamStatus, Work};
+use super::shared::Engine;
+use super::state::State;
+use crate::caller::Caller;
+use crate::commit::Ledger;
+use crate::error::Error;
+use crate::inodes::{File, Inodes};
+use crate::maintenance::{Maintenance, Roster};
+use crate::read::Reads;
+use crate::space::Space;
+use crate::volume::Members;
+
+const MAX_DAMAGED_PATHS: usize = 10_000;
+
+fn unnamed() -> PathText {
+    PathText::from(&b"(unlinked)"[..])
+}
+
+fn disk_statuses(members: &Members, allocator: &Allocator) -> Vec<DiskStatus> {
+    let statuses = members.pool().disks().map(|(id, member)| {
+        let disk = members.disk(id);
+        let count = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
+        DiskStatus {
+            name: disk.path.clone().unwrap_or_default().as_os_str().as_bytes().into(),
+            state: match &disk.path {
+                None => DiskState::Missing,
+                Some(_) if disk.is_online() => DiskState::Online,
+                Some(_) => DiskState::Failed,
+            },
+            removing: member.standing == Standing::Draining,
+            holds_data: member.holds_data,
+            holds_metadata: member.holds_metadata,
+            rotational: disk.model.is_rotational(),
+            size_bytes: member.blocks * BLOCK,
+            used_bytes: allocator.used_on(id) * BLOCK,
+            read_bytes: count(&disk.counters.read_bytes),
+            written_bytes: count(&disk.counters.written_bytes),
+            errors: count(&disk.counters.errors),
+            slowdown: disk.slowdown(),
+            busy_s: disk.busy.lock().totals_s,
+        }
+    });
+    statuses.collect()
+}
+
+/// With the opener's thread for a `pid`, and no name yet.
+fn stream_status(inodes: &Inodes, reads: &Reads, stream: StreamReport) -> StreamStatus {
+    let ino = Ino(stream.handle.file);
+    let timeline = inodes.peek_file(ino).and_then(File::timeline);
+    let duration_s = timeline.map(|timeline| timeline.seconds() as f64);
+    let reading = timeline.zip(stream.ahead).filter(|_| !stream.is_recording);
+    let reading =
+        reading.map(|(timeline, ahead)| [ahead.start, reads.ready_until(ino, ahead)].map(|at| timeline.time_at(at)));
+    StreamStatus {
+        name: unnamed(),
+        admitted: stream.is_admitted,
+        recording: stream.is_recording,
+        glitches: stream.glitches,
+        bits_per_s: (stream.bytes_per_s * 8.0) as u64,
+        pid: stream.opener,
+        program: None,
+        position_s: reading.map(|[position_s, _]| position_s).or(duration_s),
+        duration_s,
+        buffer_s: reading.map(|[position_s, ready_s]| ready_s - position_s),
+    }
+}
+
+fn work(maintenance: &Maintenance, roster: Roster<'_>, ledger: &Ledger) -> Option<Work> {
+    if ledger.check_writable().is_err() || !maintenance.is_upkeep_owed(roster) {
+        return None;
+    }
+    let total_blocks: u64 = roster.members.pool().disks().map(|(disk, _)| roster.space.allocator().data_on(disk)).sum();
+    let total_blocks = total_blocks.saturating_sub(ledger.pending_free_blocks());
+    let ((done_blocks, remaining_s), survey) =
+        (maintenance.progress(total_blocks), maintenance.survey().unwrap_or_default());
+    let kinds = [(survey.verify, "scrub"), (survey.rebalance, "rebalance")];
+    let kind = kinds.into_iter().find(|(applies, _)| *applies).map_or("rebuild", |(_, kind)| kind).into();
+    Some(Work { kind, done_bytes: done_blocks * BLOCK, total_bytes: total_blocks * BLOCK, remaining_s })
+}
+
+impl State {
+    /// With no paths yet; the inodes of the streams and then of the damaged files come with it.
+    fn status(&self, uptime_s: f64) -> (Status, Vec<Ino>) {
+        let Self { maintenance, reads, inodes, ledger, members, .. } = self;
+        let (space, pool, findings) = (self.summary_of_space(), members.pool(), maintenance.findings());
+        let damaged = inodes.marks().damaged().iter().take(MAX_DAMAGED_PATHS);
+        let status = Status {
+            uuid: pool.uuid.to_string(),
+            label: Some(pool.label.clone()).filter(|label| !label.is_empty()),
+            uptime_s,
+            read_only: ledger.is_read_only(),
+            halted: ledger.halted_by().map(Error::to_string),
+            copies: pool.copies,
+            size_bytes: space.total_blocks * BLOCK,
+            free_bytes: space.free_blocks * BLOCK,
+            unsettled_files: inodes.marks().unsettled().len(),
+            work: work(maintenance, self.roster(), ledger),
+            work_failure: findings.failure.as_ref().map(Error::to_string),
+            bad_copies: findings.bad_copies,
+            lost_metadata_pages: findings.lost_metadata_pages,
+            damaged_count: inodes.marks().damaged().len(),
+            damaged: damaged.clone().map(|_| unnamed()).collect(),
+            glitches: reads.streams().glitches(),
+            small_reads: reads.small_reads().clone(),
+            disks: disk_statuses(members, self.space.allocator()),
+            streams: reads.streams().reports().map(|stream| stream_status(inodes, reads, stream)).collect(),
+        };
+        (status, reads.streams().reports().map(|stream| Ino(stream.handle.file)).chain(damaged.copied()).collect())
+    }
+
+    fn summary_of_space(&self) -> Space {
+        self.space.summary(&self.ledger, self.inodes.usual_copies().into())
+    }
+}
+
+impl Engine {
+    pub async fn status(&self) -> Status {
+        let (mut status, inos) = self.lock().status(self.0.clock.now_s());
+        for stream in &mut status.streams {
+            let opener = stream.pid.and_then(Caller::new);
+            stream.pid = opener.as_ref().and_then(Caller::process);
+            stream.program = opener.as_ref().and_then(Caller::program);
+        }
+        let names = status.streams.iter_mut().map(|stream| &mut stream.name).chain(&mut status.damaged);
+        for (name, ino) in names.zip(inos) {
+            if let Ok(path) = self.path_of(ino).await {
+                *name = path[..].into();
+            }
+        }
+        status
+    }
+
+    pub fn space(&self) -> Space {
+        self.lock().summary_of_space()
+    }
+
+    /// With no rate given, for streams like those that are playing.
+    pub fn room(&self, bits_per_s: Option<u64>) -> Room {
+        let mut state = self.lock();
+        let (reads, backing) = state.reading();
+        let headroom = reads.headroom(backing);
+        drop(state);
+        let bits_per_s = bits_per_s.unwrap_or_else(|| headroom.typical_bits_per_s());
+        Room { streams: headroom.streams(bits_per_s), bits_per_s }
+    }
+
+    /// Of the working disks that hold data, each with its size in bytes.
+    pub fn calibrations(&self) -> Vec<(u64, Calibration)> {
+        let members = &self.lock().members;
+        let disks = members.working().map(|id| members.disk(id));
+        disks.map(|disk| (disk.model.size_bytes(), disk.calibration.clone())).collect()
+    }
+
+    pub(crate) fn uuid(&self) -> uuid::Uuid {
+        self.lock().members.pool().uuid
+    }
+}

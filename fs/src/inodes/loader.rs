@@ -1,0 +1,74 @@
+//! Reads metadata from the store. This waits for disks, so it has threads of its own, and no lock.
+
+use std::ops::ControlFlow;
+
+use tactfs_layout::item::{Item, Key, Kind};
+use tactfs_layout::store::Store;
+use tactfs_layout::units::Ino;
+use tactfs_qos::request::{Class, Flow};
+
+use super::node::{Body, Node};
+use crate::error::{Error, Result};
+use crate::volume::METADATA_CLASS;
+
+pub(crate) const LOADERS: usize = 4;
+/// A body of no more items than this shares a page with its head, and is loaded with it.
+const SMALL_BODY_ITEMS: usize = 8;
+/// A rough share of a database page for each item.
+const ITEM_BYTES: u64 = 128;
+const WARMING_BATCH: u64 = 4096;
+
+pub(crate) struct Load {
+    pub ino: Ino,
+    pub(super) with_body: bool,
+}
+
+pub(crate) fn read_node(store: &Store, Load { ino, with_body }: &Load) -> Result<Node> {
+    let (mut found, mut body_items, mut sound) = (None::<Node>, 0, true);
+    store.scan(Key::of_inode(*ino, Kind::Inode), |item| {
+        match (&mut found, item) {
+            (None, Item::Inode(_, inode)) => found = Some(Node::new(inode)),
+            (None, _) => sound = false,
+            (Some(node), Item::Attribute { name, value, .. }) => drop(node.attributes.insert(name, value)),
+            (Some(node), Item::Target(_, target)) => node.target = target,
+            (Some(node), Item::Parent(_, link)) => node.parents.push(link),
+            (Some(node), _) if body_items == SMALL_BODY_ITEMS && !with_body => {
+                node.body = Body::Unloaded;
+                return ControlFlow::Break(());
+            }
+            (Some(node), item) => {
+                body_items += 1;
+                sound &= node.body.load(item);
+            }
+        }
+        ControlFlow::Continue(())
+    })?;
+    if sound {
+        found.ok_or(Error::Stale)
+    } else {
+        Err(Error::Io(format!("the metadata of inode {} is malformed", ino.0)))
+    }
+}
+
+/// Reads the namespace into the database's cache in idle time, passing over the maps of large files.
+pub(crate) fn warm_namespace(store: &Store, database_bytes: u64, is_closed: impl Fn() -> bool) -> Result<()> {
+    METADATA_CLASS.set(Class::Background(Flow(0)));
+    let batches = database_bytes / ITEM_BYTES / WARMING_BATCH;
+    let (mut items, mut next) = (0, Some(Ino::ROOT));
+    while let Some(first) = next.take().filter(|_| items < batches * WARMING_BATCH && !is_closed()) {
+        // Each scan is short, because the database cannot reuse pages while one is open.
+        let (batch_end, mut map_items) = (items + WARMING_BATCH, 0);
+        store.scan(Key::of_inodes_from(first), |item| {
+            items += 1;
+            match item {
+                Item::Inode(ino, _) if items > batch_end => next = Some(ino),
+                Item::Inode(..) => map_items = 0,
+                Item::Extent { ino, .. } if map_items == SMALL_BODY_ITEMS => next = ino.0.checked_add(1).map(Ino),
+                Item::Extent { .. } => map_items += 1,
+                _ => {}
+            }
+            if next.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,159 @@
+//! Which changes of members a mounted pool can make.
+
+use crossbeam::sync::WaitGroup;
+use tactfs_layout::buffer::{Buffer, Slice};
+use tactfs_layout::superblock::{MAX_DISKS, MAX_MIRRORS, Member, Pool, Standing, Superblock};
+use tactfs_layout::units::{Address, BLOCK, DiskId, MIB};
+use tactfs_qos::request::Class;
+
+use crate::error::{Error, Result};
+use crate::space::SpaceAccount;
+use crate::volume::{Disk, Members};
+
+fn refusal<T>(reason: String) -> Result<T> {
+    Err(Error::Declined(reason))
+}
+
+/// Durably writes `contents` wherever a disk of this size has a superblock.
+fn fill_slots(worker: &Disk, disk: DiskId, blocks: u64, contents: Slice) {
+    let all = WaitGroup::new();
+    for block in Member::slots(blocks) {
+        let one = all.clone();
+        worker.write(Address { disk, block }, vec![contents.clone()], Class::Interactive, true, move |_| drop(one));
+    }
+    all.wait();
+}
+
+/// A crash must not leave the others knowing of a disk that does not know itself. Waits for the disk.
+pub(crate) fn label_new_disk(worker: &Disk, disk: DiskId, changed: &Pool) -> Result<()> {
+    // With generation 0, this superblock never speaks for the pool.
+    let mut first = Superblock { pool: changed.clone(), disk, calibration: worker.calibration.clone() };
+    first.pool.generation = 0;
+    fill_slots(worker, disk, changed.members[disk.index()].blocks, first.encode().into());
+    if worker.is_online() {
+        return Ok(());
+    }
+    worker.stop();
+    refusal("the new disk cannot be written; check it and its cable".into())
+}
+
+/// With its superblocks a retired disk could be mounted alone, and would pass for the pool as it once was. Waits for the
+/// disk.
+pub(crate) fn erase_labels(worker: &Disk, disk: DiskId, blocks: u64) {
+    fill_slots(worker, disk, blocks, Buffer::copy_of(&[0]).into());
+}
+
+/// What a new disk is for.
+#[derive(Clone, Copy)]
+pub(crate) enum Joining {
+    Data,
+    Metadata,
+    /// Takes the place and the role of the disk with this number.
+    Replacing(usize),
+}
+
+/// The members, with what is on them.
+#[derive(Clone, Copy)]
+pub(crate) struct Roster<'a> {
+    pub members: &'a Members,
+    pub space: &'a SpaceAccount,
+}
+
+impl Roster<'_> {
+    /// A disk that is being removed and has nothing left on it.
+    pub fn emptied_disk(&self) -> Option<DiskId> {
+        let mut draining = self.members.pool().disks().filter(|(_, member)| member.standing == Standing::Draining);
+        draining.find(|&(disk, _)| self.space.allocator().used_on(disk) == 0).map(|(disk, _)| disk)
+    }
+
+    pub fn disk_numbered(&self, number: usize) -> Result<DiskId> {
+        let found = self.members.pool().disks().nth(number).map(|(disk, _)| disk);
+        found.map_or_else(|| refusal(format!("the pool has no disk {number}; `tactfs status` lists them")), Ok)
+    }
+
+    /// Gives the members of `changed` their roles, and checks that those that take the metadata on have room for it.
+    fn check_metadata_fits(&self, changed: &mut Pool) -> Result<()> {
+        changed.assign_mirrors();
+        let Some(disk) = self.space.allocator().too_full_for_metadata(changed) else { return Ok(()) };
+        let needed = (self.space.allocator().metadata_blocks() * BLOCK).div_ceil(MIB);
+        refusal(if changed.members[disk.index()].holds_data {
+            let number = self.members.pool().number_of(disk);
+            format!(
+                "disk {number} has no room for the {needed} MiB of metadata; delete files, or replace the disk instead"
+            )
+        } else {
+            format!("the new disk is too small for {needed} MiB of metadata and a reserve; give a larger one")
+        })
+    }
+
+    /// About how much data a new disk can take. One that is no smaller than the old can take all that could.
+    fn room_in_place_of(&self, old: DiskId, blocks: u64) -> u64 {
+        let is_no_smaller = blocks >= self.members.pool().members[old.index()].blocks;
+        let inherited =
+            if is_no_smaller { self.space.allocator().data_on(old) + self.space.allocator().room_on(old) } else { 0 };
+        inherited.max(blocks - blocks / 32)
+    }
+
+    /// Checks that the other disks, with `new_blocks` more, can take over the data of one and keep what is promised.
+    fn check_dispensable(&self, disk: DiskId, new_blocks: u64) -> Result<()> {
+        let others = self.members.pool().disks().filter(|(other, member)| {
+            *other != disk
+                && member.standing == Standing::Active
+                && member.holds_data
+                && !self.members.is_offline(*other)
+        });
+        let mut rooms: Vec<u64> = others.map(|(other, _)| self.space.allocator().room_on(other)).collect();
+        rooms.extend((new_blocks > 0).then_some(new_blocks));
+        // The room on a disk that has failed is gone already, so no promise is lost with it.
+        let promised = if self.members.is_offline(disk) { 0 } else { self.space.promised_blocks() };
+        let (copies, room) = (self.members.pool().copies, rooms.iter().sum::<u64>());
+        let needed = self.space.allocator().data_on(disk) + promised;
+        if rooms.len() < copies.into() {
+            refusal(format!(
+                "the pool needs {copies} working disks, and would have {}; add or replace one",
+                rooms.len()
+            ))
+        } else if room < needed {
+            let (room, needed) = (room * BLOCK / MIB, (needed * BLOCK).div_ceil(MIB));
+            refusal(format!(
+                "the other disks must take {needed} MiB, and have room for {room} MiB; delete files or add a disk"
+            ))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// What `pool` would be with a new disk of `blocks`, and that disk.
+    pub fn with_disk(&self, pool: &Pool, blocks: u64, joining: Joining) -> Result<(Pool, DiskId)> {
+        let mut changed = pool.clone();
+        let old = if let Joining::Replacing(number) = joining { Some(self.disk_numbered(number)?) } else { None };
+        let holds_data = old.map_or(matches!(joining, Joining::Data), |old| pool.members[old.index()].holds_data);
+        let Some(new) = changed.add(blocks) else {
+            return refusal(format!("a pool has at most {MAX_DISKS} disks; remove one first"));
+        };
+        let member = &mut changed.members[new.index()];
+        // Behind, so that the next mount takes up the work if the request for a survey is lost in a crash.
+        (member.holds_data, member.behind, member.lineage) = (holds_data, true, pool.lineage);
+        if let Some(Ok([old, new])) = old.map(|old| changed.members.get_disjoint_mut([old.index(), new.index()])) {
+            std::mem::swap(&mut old.position, &mut new.position);
+            old.standing = Standing::Draining;
+        }
+        if holds_data {
+            old.map_or(Ok(()), |old| self.check_dispensable(old, self.room_in_place_of(old, blocks)))?;
+        } else if changed.metadata_disks() > MAX_MIRRORS {
+            return refusal(format!("a pool has at most {MAX_MIRRORS} metadata disks; replace one instead"));
+        } else {
+            self.check_metadata_fits(&mut changed)?;
+        }
+        Ok((changed, new))
+    }
+
+    /// What `pool` would be with a disk leaving, and whether that holds data.
+    pub fn without_disk(&self, pool: &Pool, number: usize) -> Result<(Pool, bool)> {
+        let (disk, mut changed) = (self.disk_numbered(number)?, pool.clone());
+        changed.members[disk.index()].standing = Standing::Draining;
+        let holds_data = pool.members[disk.index()].holds_data;
+        if holds_data { self.check_dispensable(disk, 0) } else { self.check_metadata_fits(&mut changed) }?;
+        Ok((changed, holds_data))
+    }
+}

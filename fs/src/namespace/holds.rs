@@ -1,0 +1,67 @@
+//! Who still refers to an inode, and so when one with no name left can be deleted.
+//!
+//! An orphan is recorded in the same commit that removes its last name, so a crash cannot leak it.
+
+use std::collections::{HashMap, HashSet};
+
+use tactfs_layout::item::{Item, Key};
+use tactfs_layout::units::Ino;
+
+use super::attributes::Attributes;
+use crate::commit::Ledger;
+use crate::error::Error;
+use crate::inodes::{Inodes, Node, Pinned};
+use crate::step::Step;
+
+#[derive(Default)]
+pub(crate) struct Namespace {
+    /// How often each inode has been looked up and not forgotten.
+    holds: HashMap<Ino, u64>,
+    orphans_in_use: HashSet<Ino>,
+}
+
+impl Namespace {
+    /// Pins an inode that is not being deleted.
+    pub fn prepare_hold(inodes: &Inodes, ino: Ino) -> Step<Pinned> {
+        if inodes.marks().deletable().contains(&ino) { Err(Error::Stale.into()) } else { inodes.pin(ino) }
+    }
+
+    /// Keeps an inode from being deleted, whatever becomes of its names.
+    pub fn hold(&mut self, inodes: &Inodes, pin: Pinned) -> Attributes {
+        *self.holds.entry(pin.ino()).or_default() += 1;
+        Attributes::of(inodes, pin)
+    }
+
+    pub fn forget(&mut self, inodes: &mut Inodes, ino: Ino, count: u64) {
+        match self.holds.get_mut(&ino) {
+            Some(holds) if *holds > count => *holds -= count,
+            _ => {
+                self.holds.remove(&ino);
+                self.release_if_unused(inodes, ino);
+            }
+        }
+    }
+
+    pub(super) fn is_orphan_in_use(&self, ino: Ino) -> bool {
+        self.orphans_in_use.contains(&ino)
+    }
+
+    pub(super) fn make_orphan(&mut self, inodes: &mut Inodes, ledger: &mut Ledger, pin: Pinned) {
+        inodes.edit(ledger, pin).links = 0;
+        ledger.batch().put(&Item::Orphan(pin.ino()));
+        self.orphans_in_use.insert(pin.ino());
+    }
+
+    pub(super) fn adopt_orphan(&mut self, ledger: &mut Ledger, ino: Ino) {
+        self.orphans_in_use.remove(&ino);
+        ledger.batch().delete(Key::orphan(ino));
+    }
+
+    /// Has an orphan deleted, if nothing holds it or has it open.
+    pub fn release_if_unused(&mut self, inodes: &mut Inodes, ino: Ino) {
+        let is_used = inodes.peek(ino).is_some_and(Node::is_open) || self.holds.contains_key(&ino);
+        if !is_used && self.orphans_in_use.remove(&ino) {
+            inodes.marks_mut().set_deletable(ino, true);
+        }
+    }
+}

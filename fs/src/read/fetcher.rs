@@ -1,0 +1,250 @@
+//! Assembles a file's bytes from all its layers, and keeps the cache filled, verified and true.
+
+use std::io;
+use std::ops::Range;
+
+use tactfs_layout::buffer::Slice;
+use tactfs_layout::range_map::{RangeMap, Span, intersection};
+use tactfs_layout::units::{DiskId, Ino, block_ceil, block_floor};
+use tactfs_qos::request::Class;
+
+use super::cache::{Cache, Piece};
+use super::data::{Gathered, Parts};
+use super::fetch::{Fetch, Fetched, Finding, pieces};
+use crate::clock::Clock;
+use crate::error::Error;
+use crate::executor::Courier;
+use crate::failure_log::FailureLog;
+use crate::inodes::File;
+use crate::step::{Event, Step, Stop, Waiters};
+use crate::volume::{Members, Recovery, Sources};
+
+const RETRY_AFTER_S: f64 = 1.0;
+
+pub(crate) struct Fetcher {
+    cache: Cache,
+    /// The number of the latest fetch.
+    serial: u64,
+    courier: Courier<Fetched>,
+    clock: Clock,
+    waiters: Waiters,
+    failures: FailureLog,
+}
+
+impl Fetcher {
+    pub fn new(courier: Courier<Fetched>, clock: Clock, waiters: Waiters, failures: FailureLog) -> Self {
+        Self { cache: Cache::default(), serial: 0, courier, clock, waiters, failures }
+    }
+
+    pub(super) fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    /// The file's bytes in `range`. Whatever is not in memory is requested in `class`, and waited for.
+    pub(super) fn gather(
+        &mut self,
+        members: &Members,
+        file: File<'_>,
+        range: Range<u64>,
+        class: Class,
+    ) -> Step<Gathered> {
+        let (mut readable, mut gaps) = (Parts::new(), vec![range]);
+        for layer in file.content.dirty_layers().filter(|layer| !layer.is_empty()) {
+            readable.extend(gaps.iter().flat_map(|gap| layer.parts(gap.clone())));
+            gaps = gaps.into_iter().flat_map(|gap| layer.gaps(gap)).collect();
+        }
+        let (mut awaited, mut failure) = (None, None);
+        for gap in gaps {
+            self.fetch(members, file, gap.clone(), class);
+            let mut used = Vec::new();
+            for (whole, piece) in self.cache.overlapping(file.ino, gap.clone()) {
+                match piece {
+                    Piece::Ready(data) => {
+                        let shared = intersection(&whole, &gap);
+                        readable.push((shared.start, data.part(shared.start - whole.start..shared.end - whole.start)));
+                        used.push(whole.start);
+                    }
+                    Piece::Loading { fetch, .. } => awaited = Some(*fetch),
+                    Piece::Failed { error, .. } => failure = Some(error.clone()),
+                }
+            }
+            used.into_iter().for_each(|offset| self.cache.touch(file.ino, offset));
+        }
+        awaited.map_or(Ok(Gathered { readable, failure }), |fetch| Err(Stop::Wait(Event::Fetched(fetch))))
+    }
+
+    /// Requests the stored parts of `range` that are not cached, and raises those already requested to `class`.
+    pub(super) fn fetch(
+        &mut self,
+        members: &Members,
+        File { ino, content, .. }: File<'_>,
+        range: Range<u64>,
+        class: Class,
+    ) {
+        let (mut covered, mut expired) = (0, Vec::new());
+        for (whole, piece) in self.cache.overlapping(ino, range.clone()) {
+            match piece {
+                Piece::Loading { disk, ticket: Some(ticket), .. } => members.disk(*disk).promote(*ticket, class),
+                Piece::Failed { retry_s, .. } if self.clock.now_s() > *retry_s => expired.push(whole.start),
+                _ => {}
+            }
+            covered += intersection(&whole, &range).count() as u64;
+        }
+        if covered == range.end - range.start && expired.is_empty() {
+            return;
+        }
+        expired.into_iter().for_each(|offset| drop(self.cache.remove(ino, offset)));
+
+        for (whole, extent) in content.extents().overlapping(range.clone()) {
+            let asked = intersection(&whole, &range);
+            // Whole chunks have to be read to be verified, so they may as well be kept.
+            let chunks = extent.whole_chunks(asked.start - whole.start..asked.end - whole.start);
+            let gaps = self.cache.gaps(ino, whole.start + chunks.start..whole.start + chunks.end);
+            for gap in gaps.into_iter().filter(|gap| !intersection(gap, &asked).is_empty()) {
+                for piece in pieces(extent, gap.start - whole.start..gap.end - whole.start) {
+                    let (offset, sources) = (whole.start + piece.start, Sources::new(extent.part(piece)));
+                    self.request(members, Fetch { ino, offset, sources, class });
+                }
+            }
+        }
+    }
+
+    /// Puts a loading piece in an empty place of the cache.
+    fn request(&mut self, members: &Members, fetch: Fetch) {
+        let Some((run, patience)) = fetch.sources.choose(members) else { return };
+        self.serial += 1;
+        let (id, disk, courier) = (self.serial, run.start.disk, self.courier.clone());
+        let (ino, offset, class, bytes) = (fetch.ino, fetch.offset, fetch.class, fetch.sources.extent().span());
+        let done = move |result| courier.send(move || Fetched::verify(id, fetch, disk, result));
+        let ticket = members.disk(disk).read(run, class, patience, done);
+        self.cache.insert(ino, offset, Piece::Loading { fetch: id, bytes, disk, ticket });
+    }
+
+    pub(super) fn handle_fetched(
+        &mut self,
+        members: &Members,
+        Fetched { id, fetch, disk, verified }: Fetched,
+    ) -> Vec<Finding> {
+        let Fetch { ino, offset, .. } = fetch;
+        // If the piece has been invalidated, its blocks may have been reused, and a mismatch means nothing.
+        let current = self.cache.overlapping(ino, offset..offset + 1).next();
+        if !matches!(current, Some((_, Piece::Loading { fetch, .. })) if *fetch == id) {
+            return Vec::new();
+        }
+        self.cache.remove(ino, offset);
+        self.waiters.wake(Event::Fetched(id));
+        let (good, error) = verified.map_or_else(|error| (RangeMap::default(), Some(error)), |good| (good, None));
+        good.iter().for_each(|(range, data)| self.keep(ino, offset + range.start, data.clone()));
+        let bad = good.gaps(0..fetch.sources.extent().span());
+        if bad.is_empty() {
+            return Vec::new();
+        }
+        let error = error.unwrap_or_else(|| members.count_wrong_checksum(disk));
+        bad.into_iter().filter_map(|range| self.recover(members, &fetch, range, disk, &error)).collect()
+    }
+
+    /// Deals with a range of a fetch that `disk` did not supply.
+    fn recover(
+        &mut self,
+        members: &Members,
+        fetch: &Fetch,
+        range: Range<u64>,
+        disk: DiskId,
+        error: &io::Error,
+    ) -> Option<Finding> {
+        let (ino, offset, bytes) = (fetch.ino, fetch.offset + range.start, range.end - range.start);
+        let (cause, is_online) = (members.blame(disk, error), members.disk(disk).is_online());
+        let again = |skipped: u64, sources| Fetch { ino, offset: offset + skipped, sources, class: fetch.class };
+        match fetch.sources.recover(members, range, disk, error) {
+            Recovery::Divert(sources) => self.request(members, again(0, sources)),
+            Recovery::OtherCopy(sources) => {
+                let advice = match is_online {
+                    true => "Run `tactfs scrub DIR` to check the rest, and replace the disk if this goes on",
+                    false => "`tactfs status DIR` says what to do about the disk",
+                };
+                self.failures.warning(ino, cause, format!("byte {offset} is read from the other copy. {advice}"));
+                self.request(members, again(0, sources));
+                return is_online.then_some(Finding::BadCopy(ino, offset..offset + bytes));
+            }
+            Recovery::Halves(halves) => {
+                self.failures.warning(ino, cause, format!("{bytes} bytes at byte {offset} are tried again in parts"));
+                halves.into_iter().for_each(|(skipped, sources)| self.request(members, again(skipped, sources)));
+            }
+            Recovery::Lost => {
+                let advice = match is_online {
+                    true => "Restore the file from a backup, and run `tactfs scrub DIR` to check the others",
+                    false => "Mount again with that disk working, or else restore the file from a backup",
+                };
+                self.failures.error(ino, &cause, format!("no copy of byte {offset} can be read. {advice}"));
+                let (error, retry_s) = (Error::Io(cause), self.clock.now_s() + RETRY_AFTER_S);
+                self.cache.insert(ino, offset, Piece::Failed { bytes, error, retry_s });
+                return Some(Finding::Lost(ino));
+            }
+        }
+        None
+    }
+
+    /// The place must be empty, and `data` what the extents say.
+    pub(super) fn keep(&mut self, ino: Ino, offset: u64, data: Slice) {
+        self.cache.insert(ino, offset, Piece::Ready(data));
+    }
+
+    /// Drops a range from the cache, and returns where the first piece that it touched began. Steps that wait for it
+    /// start again.
+    pub(super) fn invalidate(&mut self, members: &Members, ino: Ino, range: Range<u64>) -> Option<u64> {
+        let stale: Vec<Range<u64>> = self.cache.overlapping(ino, range.clone()).map(|(whole, _)| whole).collect();
+        for whole in &stale {
+            match self.cache.remove(ino, whole.start) {
+                Some(Piece::Loading { fetch, disk, ticket, .. }) => {
+                    ticket.inspect(|&ticket| _ = members.disk(disk).cancel(ticket));
+                    self.waiters.wake(Event::Fetched(fetch));
+                }
+                Some(Piece::Ready(data)) => {
+                    let outside =
+                        [whole.start..block_floor(range.start), block_ceil(range.end.min(whole.end))..whole.end];
+                    for kept in outside.into_iter().filter(|kept| !kept.is_empty()) {
+                        self.keep(ino, kept.start, data.part(kept.start - whole.start..kept.end - whole.start));
+                    }
+                }
+                Some(Piece::Failed { .. }) | None => {}
+            }
+        }
+        stale.first().map(|first| first.start)
+    }
+
+    /// Withdraws the requests in `range` that are still queued and that no reader is heading for.
+    pub(super) fn withdraw(
+        &mut self,
+        members: &Members,
+        ino: Ino,
+        range: Range<u64>,
+        is_awaited: impl Fn(&Range<u64>) -> bool,
+    ) {
+        let mut withdrawn = Vec::new();
+        for (whole, piece) in self.cache.overlapping(ino, range) {
+            if let Piece::Loading { fetch, disk, ticket: Some(ticket), .. } = *piece
+                && !is_awaited(&whole)
+                && members.disk(disk).cancel(ticket)
+            {
+                withdrawn.push((whole.start, fetch));
+            }
+        }
+        for (offset, fetch) in withdrawn {
+            self.cache.remove(ino, offset);
+            self.waiters.wake(Event::Fetched(fetch));
+        }
+    }
+
+    /// Drops the pieces that have arrived and end in `range`.
+    pub(super) fn drop_spent(&mut self, ino: Ino, range: Range<u64>) {
+        let behind = self.cache.overlapping(ino, range.clone());
+        let spent = behind.filter(|(whole, piece)| whole.end <= range.end && matches!(piece, Piece::Ready(_)));
+        let spent: Vec<u64> = spent.map(|(whole, _)| whole.start).collect();
+        spent.into_iter().for_each(|offset| drop(self.cache.remove(ino, offset)));
+    }
+
+    /// See [`Cache::trim`].
+    pub(super) fn trim(&mut self, limit_bytes: u64, is_awaited: impl Fn(Ino, Range<u64>) -> bool) -> Vec<(Ino, u64)> {
+        self.cache.trim(limit_bytes, is_awaited)
+    }
+}

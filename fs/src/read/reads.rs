@@ -1,0 +1,211 @@
+//! Tells the stream controller what handles do, and has the fetcher carry out its commands.
+
+use std::ops::Range;
+
+use tactfs_layout::buffer::Slice;
+use tactfs_layout::inode::HandleClass;
+use tactfs_layout::range_map::{RangeMap, Span};
+use tactfs_layout::units::{BLOCK, Ino, MIB};
+use tactfs_qos::controller::{Command, Controller, Headroom, Limits, Opening, Read, Refusal};
+use tactfs_qos::request::Class;
+
+use super::data::{Gathered, MAX_TRANSFER_BYTES};
+use super::fetch::{Fetched, Finding};
+use super::fetcher::Fetcher;
+use super::handle::{Handle, Opened};
+use super::snapshot::{Backing, CacheBudget, FileSnapshot, PoolSnapshot, class_of, intent_of};
+use super::tree_scan::TreeScan;
+use crate::clock::Clock;
+use crate::error::{Error, Result};
+use crate::inodes::{File, PinnedFile};
+use crate::step::Step;
+use crate::usage::Latencies;
+use crate::volume::Members;
+
+/// What a copy has passed is kept this far back, for reads that arrive out of order.
+const KEPT_BEHIND_BYTES: u64 = 8 * MIB;
+
+pub(crate) struct Reads {
+    streams: Controller,
+    fetcher: Fetcher,
+    tree_scan: TreeScan,
+    small_reads: Latencies,
+    budget: CacheBudget,
+    /// The number of the latest handle.
+    serial: u64,
+    clock: Clock,
+}
+
+/// Handles.
+impl Reads {
+    /// `database_bytes` of the memory may go to the metadata store.
+    pub fn new(limits: Limits, database_bytes: u64, fetcher: Fetcher, clock: Clock) -> Self {
+        let (tree_scan, small_reads) = Default::default();
+        let budget = CacheBudget { total_bytes: limits.memory_bytes, database_bytes };
+        // The first flows belong to background work.
+        Self { streams: Controller::new(limits), fetcher, tree_scan, small_reads, budget, serial: 1, clock }
+    }
+
+    pub fn streams(&self) -> &Controller {
+        &self.streams
+    }
+
+    pub fn small_reads(&self) -> &Latencies {
+        &self.small_reads
+    }
+
+    pub fn headroom(&self, backing: Backing<'_>) -> Headroom {
+        self.streams.headroom(self.clock.now_s(), &self.pool(backing))
+    }
+
+    pub fn opening(&self, handle: Handle) -> Result<Opening> {
+        self.streams.opening(handle.key()).ok_or(Error::BadHandle)
+    }
+
+    pub fn class_of(&self, handle: Handle) -> Result<HandleClass> {
+        self.opening(handle).map(|opening| class_of(opening.intent))
+    }
+
+    pub fn open(&mut self, file: File<'_>, writable: bool, guest: Option<u32>) -> Opened {
+        self.serial += 1;
+        let handle = Handle { ino: file.ino, id: self.serial };
+        let intent = intent_of(file.inode.settings.class.unwrap_or(HandleClass::Auto));
+        self.streams.handle_open(handle.key(), Opening { writable, intent, guest, opener: None });
+        Opened { handle, is_timed: file.timeline().is_some(), size: file.inode.size }
+    }
+
+    pub fn note_opener(&mut self, handle: Handle, thread: u32) {
+        self.streams.handle_opener(handle.key(), thread);
+    }
+
+    pub fn close(&mut self, backing: Backing<'_>, handle: Handle, file: PinnedFile) {
+        self.streams.handle_close(self.clock.now_s(), handle.key(), &FileSnapshot::new(backing, file));
+        self.obey(backing);
+    }
+
+    /// Classes all of `handles` or, if the disks cannot carry them all as streams, none.
+    pub fn set_class(
+        &mut self,
+        backing: Backing<'_>,
+        handles: &[(Handle, PinnedFile)],
+        class: HandleClass,
+    ) -> Result<()> {
+        let handles =
+            Vec::from_iter(handles.iter().map(|&(handle, file)| (handle.key(), FileSnapshot::new(backing, file))));
+        let outcome = self.streams.handle_intent(self.clock.now_s(), &handles, intent_of(class), &self.pool(backing));
+        outcome.map_err(|refusal| match refusal {
+            Refusal::UnknownRate => Error::Invalid("the file has no time map; set user.tactfs.bitrate"),
+            Refusal::NoRoom => Error::Refused,
+        })
+    }
+
+    /// Requests a read, and whatever should follow it.
+    pub fn begin_read(
+        &mut self,
+        backing: Backing<'_>,
+        handle: Handle,
+        file: PinnedFile,
+        range: Range<u64>,
+    ) -> Result<Read> {
+        let (file, pool, is_first) = (FileSnapshot::new(backing, file), self.pool(backing), range.start == 0);
+        let read = self.streams.handle_read(self.clock.now_s(), handle.key(), range, &file, &pool);
+        self.obey(backing);
+        if is_first {
+            self.tree_scan.follow(handle.ino, &mut self.fetcher, backing);
+        }
+        read.ok_or(Error::BadHandle)
+    }
+
+    /// The read at `offset` has been answered, or has failed.
+    pub fn end_read(&mut self, handle: Handle, offset: u64, read: &Read) {
+        let now_s = self.clock.now_s();
+        if read.class == Class::Interactive {
+            self.small_reads.record(now_s - read.asked_s);
+        }
+        self.streams.handle_reply(now_s, handle.key(), read);
+        // A copy must not push everything else out of the cache.
+        if self.streams.is_lone_copy(handle.key()) {
+            let end = offset.saturating_sub(KEPT_BEHIND_BYTES);
+            self.fetcher.drop_spent(handle.ino, end.saturating_sub(MAX_TRANSFER_BYTES)..end);
+        }
+    }
+
+    pub fn handle_write(&mut self, backing: Backing<'_>, handle: Handle, file: PinnedFile, appended_bytes: u64) {
+        let (file, pool) = (FileSnapshot::new(backing, file), self.pool(backing));
+        self.streams.handle_write(self.clock.now_s(), handle.key(), appended_bytes, &file, &pool);
+    }
+
+    pub fn handle_held_back(&mut self, handle: Handle) {
+        self.streams.handle_held_back(handle.key());
+    }
+
+    pub fn handle_tick(&mut self, backing: Backing<'_>) {
+        self.streams.handle_tick(self.clock.now_s(), &self.pool(backing));
+        self.obey(backing);
+        self.trim(backing);
+    }
+
+    fn pool<'a>(&self, backing: Backing<'a>) -> PoolSnapshot<'a> {
+        PoolSnapshot { backing, budget: self.budget, cached_bytes: self.fetcher.cache().memory_bytes() }
+    }
+
+    fn obey(&mut self, Backing { inodes, members, .. }: Backing<'_>) {
+        while let Some(command) = self.streams.poll_command() {
+            match command {
+                Command::Fetch { file, range, class } => {
+                    inodes.peek_file(Ino(file)).inspect(|&file| self.fetcher.fetch(members, file, range, class));
+                }
+                Command::Withdraw { file, range } => {
+                    self.fetcher.withdraw(members, Ino(file), range, |piece| self.streams.awaits(file, piece));
+                }
+            }
+        }
+    }
+}
+
+/// The cache.
+impl Reads {
+    /// The file's bytes in `range`. Whatever is not in memory is requested in `class`, and waited for.
+    pub fn gather(&mut self, members: &Members, file: File<'_>, range: Range<u64>, class: Class) -> Step<Gathered> {
+        self.fetcher.gather(members, file, range, class)
+    }
+
+    /// Requests what will be gathered later.
+    pub fn prefetch(&mut self, members: &Members, file: File<'_>, range: Range<u64>, class: Class) {
+        self.fetcher.fetch(members, file, range, class);
+    }
+
+    /// Where the data that is in memory from the start of `range` on ends.
+    pub fn ready_until(&self, ino: Ino, range: Range<u64>) -> u64 {
+        self.fetcher.cache().ready_until(ino, range)
+    }
+
+    pub fn handle_fetched(&mut self, backing: Backing<'_>, fetched: Fetched) -> Vec<Finding> {
+        // Room is made first, so that the new piece is there for whoever waits for it.
+        self.trim(backing);
+        self.fetcher.handle_fetched(backing.members, fetched)
+    }
+
+    /// For a range whose extents have changed.
+    pub fn invalidate(&mut self, members: &Members, ino: Ino, range: Range<u64>) {
+        self.fetcher.invalidate(members, ino, range).inspect(|&offset| self.streams.handle_dropped(ino.0, offset));
+    }
+
+    /// For data that has become the file's extents. It is kept for the file's readers, and a last partial block for the
+    /// next append.
+    pub fn handle_stored(&mut self, members: &Members, file: File<'_>, data: &RangeMap<Slice>) {
+        let is_read = self.streams.has_reader(file.ino.0);
+        for (range, slice) in data.iter() {
+            self.invalidate(members, file.ino, range.start..range.end.next_multiple_of(BLOCK));
+            slice.discharge();
+            if is_read || (file.content.has_writer() && !slice.span().is_multiple_of(BLOCK)) {
+                self.fetcher.keep(file.ino, range.start, slice.clone());
+            }
+        }
+    }
+
+    fn trim(&mut self, backing: Backing<'_>) {
+        let lost = self.fetcher.trim(self.budget.limit_bytes(backing), |ino, range| self.streams.awaits(ino.0, &range));
+        lost.into_iter().for_each(|(ino, offset)| self.streams.handle_dropped(ino.0, offset));
+    }
+}

@@ -1,0 +1,128 @@
+//! Files and the pool, as the stream controller sees them.
+
+use tactfs_layout::allocator::Allocator;
+use tactfs_layout::inode::{HandleClass, Stripe};
+use tactfs_layout::placement::SMALL_FILE_BYTES;
+use tactfs_layout::units::{BLOCK, DiskId, MIB, Run};
+use tactfs_qos::controller::{self, Intent, Placement, Timeline, WorkingDisk};
+
+use crate::commit::Ledger;
+use crate::inodes::{File, Inodes, PinnedFile, Seconds};
+use crate::space::SpaceAccount;
+use crate::volume::Members;
+
+/// The rooms that reading looks at. It changes none of them.
+#[derive(Clone, Copy)]
+pub(crate) struct Backing<'a> {
+    pub inodes: &'a Inodes,
+    pub space: &'a SpaceAccount,
+    pub ledger: &'a Ledger,
+    pub members: &'a Members,
+}
+
+pub(super) fn intent_of(class: HandleClass) -> Intent {
+    match class {
+        HandleClass::Auto => Intent::Auto,
+        HandleClass::Continuous => Intent::Continuous,
+        HandleClass::Discrete => Intent::Discrete,
+    }
+}
+
+pub(super) fn class_of(intent: Intent) -> HandleClass {
+    match intent {
+        Intent::Auto => HandleClass::Auto,
+        Intent::Continuous => HandleClass::Continuous,
+        Intent::Discrete => HandleClass::Discrete,
+    }
+}
+
+pub(super) struct FileSnapshot<'a> {
+    file: File<'a>,
+    timeline: Option<Seconds<'a>>,
+    allocator: &'a Allocator,
+}
+
+impl<'a> FileSnapshot<'a> {
+    pub fn new(backing: Backing<'a>, file: PinnedFile) -> Self {
+        let file = backing.inodes.file(file);
+        Self { file, timeline: file.timeline(), allocator: backing.space.allocator() }
+    }
+}
+
+impl controller::File for FileSnapshot<'_> {
+    fn size(&self) -> u64 {
+        self.file.inode.size
+    }
+
+    fn is_large(&self) -> bool {
+        self.size() >= SMALL_FILE_BYTES
+    }
+
+    fn timeline(&self) -> Option<&dyn Timeline> {
+        self.timeline.as_ref().map(|seconds| seconds as &dyn Timeline)
+    }
+
+    fn stated_bytes_per_s(&self) -> Option<f64> {
+        self.file.inode.settings.bits_per_s.map(|bits_per_s| bits_per_s as f64 / 8.0)
+    }
+
+    fn copies(&self) -> u64 {
+        self.file.copies
+    }
+
+    fn placement(&self) -> Placement<'_> {
+        let plan = self.file.plan();
+        let is_confined = plan.stripe == Some(Stripe::OneDisk) || plan.is_small();
+        let runs = self.file.content.extents().iter().flat_map(|(_, extent)| extent.stored());
+        Placement {
+            only_disk: is_confined.then(|| self.allocator.disk_of_turn(plan.unit_at(0).turn).index()),
+            runs: Box::new(runs.map(|run: Run| (run.start.disk.index(), run.start.offset()..run.end().offset()))),
+        }
+    }
+}
+
+/// The shares of the memory budget that bound the cache.
+#[derive(Clone, Copy)]
+pub(super) struct CacheBudget {
+    pub total_bytes: u64,
+    pub database_bytes: u64,
+}
+
+impl CacheBudget {
+    /// What is left for clean data.
+    pub fn limit_bytes(self, Backing { inodes, space, .. }: Backing<'_>) -> u64 {
+        let database_bytes = self.database_bytes.min(space.allocator().metadata_blocks() * BLOCK);
+        let others = database_bytes + inodes.memory_bytes() + inodes.dirty_memory().bytes();
+        self.total_bytes.saturating_sub(others).max(self.total_bytes / 4)
+    }
+}
+
+pub(super) struct PoolSnapshot<'a> {
+    pub backing: Backing<'a>,
+    pub budget: CacheBudget,
+    pub cached_bytes: u64,
+}
+
+impl controller::Pool for PoolSnapshot<'_> {
+    fn working_disks(&self) -> Vec<WorkingDisk> {
+        let describe = |id: DiskId| {
+            let (disk, blocks) = (self.backing.members.disk(id), self.backing.space.allocator().occupied_on(id));
+            let occupied = blocks.start * BLOCK..blocks.end * BLOCK;
+            WorkingDisk { id: id.index(), model: disk.model.clone(), occupied, slowdown: disk.slowdown() }
+        };
+        self.backing.members.working().map(describe).collect()
+    }
+
+    fn slack_s(&self) -> f64 {
+        self.backing.members.slack_s()
+    }
+
+    fn dirty_bytes(&self) -> u64 {
+        self.backing.inodes.dirty_memory().bytes()
+    }
+
+    /// The cache goes over its limit only for data that readers are yet to reach.
+    fn is_cache_overfull(&self) -> bool {
+        self.cached_bytes > self.budget.limit_bytes(self.backing) + 8 * MIB
+    }
+}

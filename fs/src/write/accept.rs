@@ -1,0 +1,96 @@
+//! Accepting a write: it becomes dirty data in memory, with its space promised.
+
+use std::ops::Range;
+
+use tactfs_layout::buffer::{Buffer, Slice};
+use tactfs_layout::placement::SMALL_FILE_BYTES;
+use tactfs_layout::range_map::Span;
+use tactfs_layout::units::{BLOCK, block_ceil, block_floor};
+use tactfs_qos::request::Class;
+
+use super::storage::Storage;
+use super::write_back::WriteBack;
+use crate::inodes::PinnedFile;
+use crate::read::{Handle, MAX_TRANSFER_BYTES, Parts, copy_parts};
+use crate::step::Step;
+
+/// Bytes to write, already copied to where they lie in their blocks, so that nothing copies them again.
+pub struct Write {
+    range: Range<u64>,
+    buffer: Buffer,
+}
+
+impl Write {
+    /// Takes no more than 16 MiB.
+    pub fn new(offset: u64, bytes: &[u8]) -> Self {
+        let (lead, bytes) = ((offset % BLOCK) as usize, &bytes[..bytes.len().min(MAX_TRANSFER_BYTES as usize)]);
+        let mut buffer = Buffer::for_overwrite((lead + bytes.len()) as u64);
+        buffer[lead..][..bytes.len()].copy_from_slice(bytes);
+        Self { range: offset..offset.saturating_add(bytes.len() as u64), buffer }
+    }
+
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.range.clone()
+    }
+}
+
+/// All that a write needs but its bytes. Those are given up only to [`apply`](Self::apply), which cannot fail.
+pub(crate) struct Acceptance {
+    file: PinnedFile,
+    range: Range<u64>,
+    /// What shares the first and the last block with it.
+    head: Parts,
+    tail: Parts,
+}
+
+fn blocks_of(range: &Range<u64>) -> Range<u64> {
+    block_floor(range.start)..block_ceil(range.end)
+}
+
+impl Acceptance {
+    /// `range` is not empty. It is the write's, or the start of it.
+    pub fn prepare(storage: &mut Storage<'_>, pin: PinnedFile, range: Range<u64>) -> Step<Self> {
+        let blocks = blocks_of(&range);
+        // Both are requested before either is waited for.
+        let head = storage.gather(pin, blocks.start..range.start, Class::Interactive);
+        let tail = storage.gather(pin, range.end..blocks.end, Class::Interactive)?.whole()?;
+        let (head, file) = (head?.whole()?, storage.inodes.file(pin));
+        let (new_blocks, replacing_blocks) = file.content.cost_of_writing(blocks);
+        storage.space.check(storage.ledger, file.copies, new_blocks, replacing_blocks)?;
+        Ok(Self { file: pin, range, head, tail })
+    }
+
+    /// Returns how many bytes were written. The pace of `writer` is followed.
+    pub fn apply(
+        self,
+        write_back: &mut WriteBack,
+        storage: &mut Storage<'_>,
+        write: Write,
+        writer: Option<Handle>,
+    ) -> u64 {
+        let (Self { file: pin, range, head, tail }, mut buffer) = (self, write.buffer);
+        let (blocks, old_size) = (blocks_of(&range), storage.inodes.file(pin).inode.size);
+        let at = |offset: u64| (offset - blocks.start) as usize;
+        copy_parts(&head, blocks.start, &mut buffer[..at(range.start)]);
+        copy_parts(&tail, range.end, &mut buffer[at(range.end)..at(blocks.end)]);
+        let mut edit = storage.edit(pin);
+        edit.handle_write(range.start, &buffer[at(range.start)..at(range.end)]);
+        edit.touch();
+
+        let file = storage.inodes.file(pin);
+        let is_scattered = file.inode.size >= SMALL_FILE_BYTES && range.start != old_size;
+        let data = Slice::from(buffer.charged_to(storage.inodes.dirty_memory()));
+        let data = data.part(0..blocks.end.min(file.inode.size) - blocks.start);
+        if is_scattered || file.needs_timing() {
+            storage.unsettle(pin.ino());
+        }
+        write_back.make_dirty(storage, pin, blocks.start, data);
+        storage.inodes.drop_capabilities(storage.ledger, pin.head());
+        write_back.start_if_large(storage, pin);
+        if let Some(handle) = writer {
+            let (reads, backing) = storage.reading();
+            reads.handle_write(backing, handle, pin, range.end.saturating_sub(old_size.max(range.start)));
+        }
+        range.end - range.start
+    }
+}
