@@ -19,6 +19,7 @@ use tactfs_layout::device::Device;
 use tactfs_layout::units::BLOCK;
 
 use fit::quantile;
+pub use rates::MOST_FLAT_BYTES_PER_S;
 use timer::{DeviceTimer, Timer};
 
 const SMALLEST_DISK_BYTES: u64 = 1 << 20;

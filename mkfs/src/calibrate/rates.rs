@@ -11,7 +11,7 @@ use super::fit::{quantile, trend_at};
 use super::timer::{LARGEST_READ_BYTES, Timer};
 
 /// Holes in a sparse image are read without touching any disk, which says nothing of the data to come.
-pub(super) const MOST_FLAT_BYTES_PER_S: f64 = 2e9;
+pub const MOST_FLAT_BYTES_PER_S: f64 = 2e9;
 const MOST_SPINNING_BYTES_PER_S: f64 = 500e6;
 
 /// How much undisturbed reading a zone should get, and how long it may take over that.

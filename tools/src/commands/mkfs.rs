@@ -21,9 +21,6 @@ use crate::disks::pool_name::{self, PoolName};
 use crate::output::{escape, human, table};
 use crate::parse;
 
-/// Where measuring stops, on a disk with no seek cost.
-const MOST_FLAT_BYTES_PER_S: f64 = 2e9;
-
 /// Measure disks and make an empty pool of them.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tactfs mkfs --size 4G a.img b.img\n  \
@@ -55,7 +52,7 @@ fn describe(calibration: &Calibration, is_sparse: bool) -> String {
     let last = CURVE_POINTS - 1;
     if !calibration.is_rotational() {
         let figures = format!("no seek cost, {:.0} MB/s", bytes_per_s[0] / 1e6);
-        return match (is_sparse, f64::from(bytes_per_s[0]) >= MOST_FLAT_BYTES_PER_S) {
+        return match (is_sparse, f64::from(bytes_per_s[0]) >= tactfs_mkfs::MOST_FLAT_BYTES_PER_S) {
             (true, _) => format!("nothing (sparse); assumed: {figures}"),
             (false, true) => format!("{figures} or more"),
             (false, false) => figures,
