@@ -1,5 +1,6 @@
 //! Recognises the disks of a pool, given in any order. Nothing is written.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -9,6 +10,8 @@ use uuid::Uuid;
 use crate::buffer::Buffer;
 use crate::calibration::Calibration;
 use crate::device::Device;
+pub use crate::label::Label;
+use crate::label::roots_from;
 use crate::page_table::Root;
 use crate::superblock::{MIN_DISK_BYTES, Member, Pool, Standing, Superblock, Unusable};
 use crate::units::BLOCK;
@@ -18,27 +21,6 @@ use crate::units::BLOCK;
 pub struct NamedDevice {
     pub path: PathBuf,
     pub device: Arc<dyn Device>,
-}
-
-/// What a disk's superblocks say of that disk alone.
-#[derive(Clone)]
-pub struct Label {
-    pub calibration: Calibration,
-    /// Which pair of commit slots holds the newest superblock, and so must not be written next.
-    pub(crate) in_second_pair: bool,
-}
-
-impl From<Calibration> for Label {
-    fn from(calibration: Calibration) -> Self {
-        Self { calibration, in_second_pair: false }
-    }
-}
-
-impl Default for Label {
-    /// For a disk that is missing.
-    fn default() -> Self {
-        Calibration::flat(1.0, 1.0).into()
-    }
 }
 
 /// A pool's disks. The vectors are indexed as its members are.
@@ -53,13 +35,32 @@ pub struct Assembly {
     pub damaged_anchors: Vec<PathBuf>,
     /// The roots of earlier commits that some superblock still names, newest first. Their pages may have been reused.
     earlier_roots: Vec<Root>,
+    pub(crate) outdated: Vec<Outdated>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Outdated {
+    pub path: PathBuf,
+    /// It has seen the mount that wrote what it lacks.
+    is_of_last_mount: bool,
 }
 
 impl Assembly {
     /// For a pool that is being formatted.
     pub fn new(pool: Pool, disks: Vec<(NamedDevice, Calibration)>) -> Self {
-        let (devices, labels) = disks.into_iter().map(|(named, calibration)| (Some(named), calibration.into())).unzip();
-        Self { pool, devices, labels, has_outdated_disk: false, damaged_anchors: Vec::new(), earlier_roots: Vec::new() }
+        let labelled =
+            |(named, calibration): (NamedDevice, _)| (Label::named(named.path.clone(), calibration), Some(named));
+        let (labels, devices) = disks.into_iter().map(labelled).unzip();
+        let (damaged_anchors, earlier_roots, outdated) = Default::default();
+        Self { pool, devices, labels, has_outdated_disk: false, damaged_anchors, earlier_roots, outdated }
+    }
+
+    /// Whether all disks are there, and any that is outdated lacks only writes of the last mount. A disk that drops
+    /// flushes is left so by a power cut; an old copy of a disk is mostly older.
+    #[doc(hidden)]
+    pub fn has_all_disks_of_last_mount(&self) -> bool {
+        self.pool.disks().all(|(disk, _)| self.devices[disk.index()].is_some())
+            && self.outdated.iter().all(|disk| disk.is_of_last_mount)
     }
 
     /// Steps back to an earlier commit, as a last resort for reading. Returns false if there is none.
@@ -83,8 +84,10 @@ struct Found {
     superblock: Superblock,
     in_second_pair: bool,
     named: NamedDevice,
-    /// Of all its sound superblocks, with their generations.
-    roots: Vec<(u64, Root)>,
+    /// The generation and root of each sound superblock, by its block.
+    slots: BTreeMap<u64, (u64, Root)>,
+    /// What is wrong with each of the others.
+    faults: Vec<String>,
     has_bad_anchor: bool,
 }
 
@@ -117,7 +120,7 @@ pub enum AssemblyError {
     #[error("{path:?} has shrunk from {bytes} bytes; restore it to its full size")]
     Shrunk { path: PathBuf, bytes: u64 },
     #[error(
-        "{path:?} is an outdated copy of disk {disk}; name the disk that was last mounted with {other:?}, or mount with -o degraded to accept the loss of what it lacks"
+        "{path:?} is an outdated copy of disk {disk}, or has lost its last writes; name the disk that was last mounted with {other:?}. If this is that disk, run `tactfs fsck`, or mount with -o degraded to accept the loss of what it lacks"
     )]
     Outdated { path: PathBuf, disk: usize, other: PathBuf },
     #[error(
@@ -146,15 +149,10 @@ pub fn assemble(devices: Vec<NamedDevice>, absence: Absence) -> Result<Assembly,
     let newest = newest.ok_or(first_failure.unwrap_or(AssemblyError::NoDisks))?;
 
     let pool = newest.superblock.pool.clone();
-    let mut roots: Vec<(u64, Root)> = found.iter().flat_map(|disk| disk.roots.iter().copied()).collect();
-    roots.sort_by_key(|&(generation, _)| std::cmp::Reverse(generation));
-    let mut earlier_roots: Vec<Root> =
-        roots.into_iter().map(|(_, root)| root).filter(|root| *root != pool.root).collect();
-    earlier_roots.dedup();
     let (devices, labels) = (vec![None; pool.members.len()], vec![Label::default(); pool.members.len()]);
-    let mut assembly =
-        Assembly { pool, devices, labels, has_outdated_disk: false, damaged_anchors: Vec::new(), earlier_roots };
+    let mut assembly = Assembly { devices, labels, ..Assembly::new(pool, Vec::new()) };
     found.iter().try_for_each(|disk| assembly.take_in(disk, newest, absence))?;
+    assembly.earlier_roots = roots_from(assembly.pool.root, &assembly.labels).split_off(1);
 
     let pool = &assembly.pool;
     if let Some(sole) = pool.sole_metadata_disk().filter(|sole| assembly.devices[sole.index()].is_none()) {
@@ -200,10 +198,18 @@ impl Assembly {
                 return Err(AssemblyError::Outdated { path, disk, other });
             }
             (member.behind, self.has_outdated_disk) = (true, true);
+            self.outdated.push(Outdated { path: path.clone(), is_of_last_mount: shares_lineage });
         }
         member.stamped = own.pool.generation;
+        if !found.faults.is_empty() {
+            tracing::warn!(
+                "disk {disk} ({path:?}): {}; its other superblocks are used, and a writable mount renews them all; unless the power was just cut, run `tactfs scrub`, and replace the disk if this recurs",
+                found.faults.join(", ")
+            );
+        }
+        let label = Label::named(path.clone(), own.calibration.clone());
+        self.labels[index] = Label { in_second_pair: found.in_second_pair, slots: found.slots.clone(), ..label };
         self.damaged_anchors.extend(found.has_bad_anchor.then_some(path));
-        self.labels[index] = Label { calibration: own.calibration.clone(), in_second_pair: found.in_second_pair };
         Ok(())
     }
 }
@@ -236,25 +242,26 @@ fn newest_superblock(named: &NamedDevice) -> Result<Found, AssemblyError> {
     let has_bad_anchor = copies
         .iter()
         .any(|(block, copy)| is_bad(copy) && (*block == 0 || Member::anchor_slots(blocks).contains(block)));
-    let (mut newest, mut failure, mut roots) = (None::<Found>, AssemblyError::NotAMember(path()), Vec::new());
+    let fault = |(block, copy): &(u64, io::Result<_>)| {
+        let cause = match copy {
+            Ok(Ok(_)) => return None,
+            Ok(Err(_)) => "has a bad checksum".into(),
+            Err(error) => format!("cannot be read: {error}"),
+        };
+        Some(format!("the superblock at byte {} {cause}", block * BLOCK))
+    };
+    let faults = copies.iter().filter_map(fault).collect();
+    let (mut newest, mut failure, mut slots) = (None, AssemblyError::NotAMember(path()), BTreeMap::new());
     // Of equal generations the first is kept, and that should be a commit slot.
     copies.sort_by_key(|&(block, _)| block == 0);
     for (block, copy) in copies {
         match copy {
             Ok(Ok(copy)) => {
                 let same_disk = anchor.as_ref().is_none_or(|member| member.uuid == copy.member().uuid);
-                roots.extend(same_disk.then_some((copy.pool.generation, copy.pool.root)));
-                if same_disk
-                    && newest.as_ref().is_none_or(|best| copy.pool.generation > best.superblock.pool.generation)
-                {
-                    let in_second_pair = Member::commit_slots(blocks, true).contains(&block);
-                    newest = Some(Found {
-                        superblock: copy,
-                        in_second_pair,
-                        named: named.clone(),
-                        roots: Vec::new(),
-                        has_bad_anchor,
-                    });
+                slots.extend(same_disk.then_some((block, (copy.pool.generation, copy.pool.root))));
+                let is_newer = |(_, best): &(u64, Superblock)| copy.pool.generation > best.pool.generation;
+                if same_disk && newest.as_ref().is_none_or(is_newer) {
+                    newest = Some((block, copy));
                 }
             }
             Ok(Err(Unusable::Newer)) => return Err(AssemblyError::Newer(path())),
@@ -263,5 +270,7 @@ fn newest_superblock(named: &NamedDevice) -> Result<Found, AssemblyError> {
             Err(cause) => failure = AssemblyError::Unreadable { path: path(), cause },
         }
     }
-    newest.map(|found| Found { roots, ..found }).ok_or(failure)
+    let (block, superblock) = newest.ok_or(failure)?;
+    let in_second_pair = Member::commit_slots(blocks, true).contains(&block);
+    Ok(Found { superblock, in_second_pair, named: named.clone(), slots, faults, has_bad_anchor })
 }

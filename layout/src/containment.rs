@@ -1,9 +1,9 @@
 //! Turns the database's panics into errors.
 //!
-//! It trusts its pages. Ours have checksums, but one that was damaged in memory before it got its checksum passes them.
+//! The gate keeps malformed nodes from it, but a node of the right form can still hold values that it panics on.
 
 use std::cell::Cell;
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use crate::error::{Result, StoreError};
@@ -39,6 +39,12 @@ impl<T> Deref for Contained<T> {
 
     fn deref(&self) -> &T {
         self.0.as_ref().expect("only dropping takes it")
+    }
+}
+
+impl<T> DerefMut for Contained<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.0.as_mut().expect("only dropping takes it")
     }
 }
 

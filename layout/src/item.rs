@@ -16,6 +16,7 @@ use crate::units::{Address, BLOCK, Ino, Run};
 pub const MAX_NAME_BYTES: usize = 255;
 /// How many seconds one [`Item::Times`] holds.
 pub const TIMES_PER_ITEM: usize = 256;
+const MAX_INODES: u64 = 1 << 56;
 const POOL: Ino = Ino(0);
 
 /// The byte after the inode number in a key.
@@ -52,6 +53,19 @@ impl Key {
 
     pub(crate) fn ino(&self) -> Ino {
         Ino(self.0.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes)))
+    }
+
+    /// The least key above `key`.
+    pub(crate) fn after(key: &[u8]) -> Self {
+        Self([key, &[0]].concat())
+    }
+
+    pub(crate) fn all() -> Range<Self> {
+        Self(Vec::new())..Self(vec![0xFF; 9])
+    }
+
+    pub(crate) fn counters() -> Self {
+        Self::new(POOL, Kind::Counters, &[])
     }
 
     pub fn orphan(ino: Ino) -> Self {
@@ -114,7 +128,11 @@ impl Key {
 
     /// The pool's own items from kind `first` up to, but without, kind `end`.
     pub fn of_pool(first: Kind, end: Kind) -> Range<Self> {
-        Self::new(POOL, first, &[])..Self::new(POOL, end, &[])
+        Self::of_kinds(POOL, first, end)
+    }
+
+    pub(crate) fn of_kinds(ino: Ino, first: Kind, end: Kind) -> Range<Self> {
+        Self::new(ino, first, &[])..Self::new(ino, end, &[])
     }
 
     /// An inode's items from kind `first` on.
@@ -153,6 +171,12 @@ pub struct Survey {
     /// The first inode that is yet to be visited.
     pub next_ino: u64,
     pub done_blocks: u64,
+}
+
+impl Survey {
+    pub(crate) fn restarted(self) -> Self {
+        Self { next_ino: 0, done_blocks: 0, ..self }
+    }
 }
 
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -214,7 +238,7 @@ impl Item {
     pub(crate) fn encode(&self) -> (Key, Vec<u8>) {
         match self {
             Self::Counters(Counters { next_ino, inodes, unwritten_blocks }) => {
-                (Key::new(POOL, Kind::Counters, &[]), words(&[next_ino.0, *inodes, *unwritten_blocks]))
+                (Key::counters(), words(&[next_ino.0, *inodes, *unwritten_blocks]))
             }
             Self::Orphan(ino) => (Key::orphan(*ino), Vec::new()),
             Self::Unsettled(ino) => (Key::unsettled(*ino), Vec::new()),
@@ -257,6 +281,19 @@ impl Item {
         let length = || word(0).and_then(|length| if length > 0 { Ok(length) } else { Err(malformed()) });
         let run = || Ok::<Run, StoreError>(Run { start: Address::unpack(number(0)?), blocks: length()? });
         let is = |candidate: Kind| kind == candidate as u8;
+
+        // Otherwise two keys could stand for one item, and deleting it would leave the other.
+        let numbers = match kind {
+            _ if [Kind::Counters, Kind::Survey, Kind::Inode, Kind::Target].into_iter().any(is) => 0,
+            _ if is(Kind::Parent) => 2,
+            _ => 1,
+        };
+        if (ino == POOL) != (kind < Kind::Inode as u8)
+            || ino.0 >= MAX_INODES
+            || rest.len() != 8 * numbers && !is(Kind::Attribute)
+        {
+            return Err(malformed());
+        }
 
         Ok(if is(Kind::Counters) {
             Self::Counters(Counters { next_ino: Ino(word(0)?), inodes: word(1)?, unwritten_blocks: word(2)? })

@@ -10,14 +10,21 @@ pub mod buffer;
 pub mod calibration;
 pub mod check;
 mod checksum;
+mod complaints;
 #[doc(hidden)]
 pub mod containment;
 pub mod device;
 pub mod error;
 pub mod extent;
+mod free_pages;
+mod gate;
+mod history;
 pub mod inode;
 pub mod item;
+mod label;
+mod node;
 mod page_reader;
+mod page_set;
 mod page_table;
 mod pages;
 #[doc(hidden)]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::buffer::Slice;
+use crate::complaints::{Complaints, Fault};
 use crate::page_table::Pointer;
 use crate::range_map::Span;
 use crate::units::{Address, BLOCK, Run};
@@ -17,6 +18,7 @@ const RECENT_WINDOWS: usize = 32;
 
 pub(crate) struct PageReader {
     pub volume: Arc<dyn Volume>,
+    pub complaints: Complaints,
     /// Never invalidated: an outdated page fails its checksum and is read again.
     recent: Mutex<VecDeque<(Address, Slice)>>,
 }
@@ -40,7 +42,7 @@ fn page_in(window: &Slice, copy: Address) -> Slice {
 
 impl PageReader {
     pub fn new(volume: Arc<dyn Volume>) -> Self {
-        Self { volume, recent: Mutex::default() }
+        Self { volume, complaints: Complaints::default(), recent: Mutex::default() }
     }
 
     fn recall(&self, pointer: Pointer, copy: Address) -> Option<Slice> {
@@ -48,7 +50,7 @@ impl PageReader {
         window.map(|(_, window)| page_in(&window, copy)).filter(|page| pointer.matches(page))
     }
 
-    fn read_copy(&self, pointer: Pointer, copy: Address) -> Option<Slice> {
+    fn read_copy(&self, pointer: Pointer, copy: Address) -> Result<Slice, Fault> {
         let page = match self.volume.read(Run { start: window_of(copy), blocks: WINDOW_BLOCKS }).map(Slice::from) {
             Ok(window) => {
                 let mut recent = self.recent.lock();
@@ -57,26 +59,32 @@ impl PageReader {
                 page_in(&window, copy)
             }
             // The bad sector may be a neighbour's.
-            Err(_) => self.volume.read(Run { start: copy, blocks: 1 }).ok()?.into(),
+            Err(_) => self.volume.read(Run { start: copy, blocks: 1 }).map_err(Fault::Unreadable)?.into(),
         };
-        pointer.matches(&page).then_some(page)
+        if pointer.matches(&page) { Ok(page) } else { Err(Fault::Checksum) }
     }
 
     /// With `every_copy`, goes on after it has found a good one.
     pub fn read(&self, pointer: Pointer, every_copy: bool) -> Reading {
         let mut copies: Vec<Address> = pointer.copies().collect();
         copies.sort_by_key(|&copy| (self.recall(pointer, copy).is_none(), !self.volume.is_online(copy.disk)));
-        let mut reading = Reading::default();
+        let (mut reading, mut faults) = (Reading::default(), Vec::new());
         for copy in copies {
             if reading.page.is_some() && !(every_copy && self.volume.is_online(copy.disk)) {
                 continue;
             }
-            match self.recall(pointer, copy).or_else(|| self.read_copy(pointer, copy)) {
-                None if self.volume.is_online(copy.disk) => {
-                    tracing::warn!("a copy of a metadata page is damaged, at byte {} of its disk", copy.offset());
-                    reading.bad_copies += 1;
-                }
-                page => reading.page = reading.page.or(page),
+            match self.recall(pointer, copy).map_or_else(|| self.read_copy(pointer, copy), Ok) {
+                Ok(page) => reading.page = Some(page),
+                Err(fault) => faults.push((copy, fault)),
+            }
+        }
+        let is_lost = reading.page.is_none();
+        for (copy, fault) in faults {
+            let is_online = self.volume.is_online(copy.disk);
+            reading.bad_copies += u64::from(is_online);
+            // That a disk has failed is told once, by whoever takes it offline.
+            if is_online || is_lost {
+                self.complaints.bad_copy(copy, &fault, is_lost);
             }
         }
         reading

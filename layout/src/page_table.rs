@@ -5,6 +5,7 @@
 //! misdirected or outdated cannot pass for the right one.
 
 use std::collections::BTreeSet;
+use std::ops::{Deref, Range};
 
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -12,6 +13,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::buffer::{Buffer, Slice};
 use crate::checksum;
 use crate::error::{Result, StoreError};
+use crate::page_set::PageSet;
 use crate::units::{Address, BLOCK};
 
 const FANOUT: usize = BLOCK as usize / size_of::<Pointer>();
@@ -19,7 +21,7 @@ const FANOUT: usize = BLOCK as usize / size_of::<Pointer>();
 pub(crate) const MAX_METADATA_BYTES: u64 = 1 << 38;
 
 /// All zeros for a page that reads as zeros and takes no space.
-#[derive(Clone, Copy, Debug, Default, Eq, FromBytes, Immutable, IntoBytes, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, Eq, FromBytes, Hash, Immutable, IntoBytes, PartialEq)]
 #[repr(C)]
 pub(crate) struct Pointer {
     copies: [U64; 2],
@@ -53,16 +55,46 @@ pub(crate) struct Root {
     pub(crate) pointer: Pointer,
 }
 
+impl Root {
+    /// The pointers, of the level below, that page `index` of a level holds.
+    pub(crate) fn children_of(index: usize) -> Range<usize> {
+        index * FANOUT..(index + 1) * FANOUT
+    }
+}
+
+/// Pointer `index` of a level, from the page that holds it.
+pub(crate) fn child_pointer(page: &[u8], index: usize) -> Pointer {
+    let read = Pointer::read_from_prefix(&page[index % FANOUT * size_of::<Pointer>()..]);
+    read.map_or(Pointer::LOST, |(pointer, _)| pointer)
+}
+
+/// One pointer of a table that is not loaded. `None` if the table has none there, or a page on the way is lost.
+pub(crate) fn find_pointer<Page: Deref<Target = [u8]>>(
+    root: Root,
+    level: usize,
+    index: usize,
+    read: impl Fn(Pointer) -> Option<Page>,
+) -> Option<Pointer> {
+    let lengths = level_lengths(root.len_bytes);
+    lengths.get(level).filter(|&&len| index < len)?;
+    (0..lengths.len() - 1 - level).rev().try_fold(root.pointer, |parent, above| {
+        let index = index / FANOUT.pow(above as u32);
+        if parent.is_null() { Some(parent) } else { Some(child_pointer(&read(parent)?, index)) }
+    })
+}
+
 #[derive(Default)]
 pub(crate) struct PageTable {
     levels: Vec<Vec<Pointer>>,
+    /// The pages of the database that have blocks.
+    mapped: PageSet,
     /// The pointers that differ from what the level above holds, as (level, index).
     changed: BTreeSet<(usize, usize)>,
     /// Blocks that the table no longer points to, but that the last commit may.
     superseded: Vec<Address>,
 }
 
-fn level_lengths(len_bytes: u64) -> Vec<usize> {
+pub(crate) fn level_lengths(len_bytes: u64) -> Vec<usize> {
     let pages = (len_bytes.div_ceil(BLOCK) as usize).max(1);
     std::iter::successors(Some(pages), |&len| (len > 1).then(|| len.div_ceil(FANOUT))).collect()
 }
@@ -87,7 +119,14 @@ impl PageTable {
             }
             levels.insert(0, level);
         }
-        Ok(Self { levels, ..Self::default() })
+        let mut mapped = PageSet::default();
+        let pointers = levels[0].iter().enumerate().filter(|(_, pointer)| !pointer.is_null());
+        pointers.for_each(|(index, _)| _ = mapped.insert(index..index + 1));
+        Ok(Self { levels, mapped, ..Self::default() })
+    }
+
+    pub(crate) fn mapped(&self) -> &PageSet {
+        &self.mapped
     }
 
     pub(crate) fn pointer(&self, level: usize, index: usize) -> Pointer {
@@ -127,6 +166,11 @@ impl PageTable {
     pub(crate) fn set(&mut self, level: usize, index: usize, pointer: Pointer) {
         self.superseded.extend(std::mem::replace(&mut self.levels[level][index], pointer).copies());
         self.changed.insert((level, index));
+        match level {
+            0 if pointer.is_null() => self.mapped.remove(index),
+            0 => _ = self.mapped.insert(index..index + 1),
+            _ => {}
+        }
     }
 
     pub(crate) fn resize(&mut self, len_bytes: u64) {
@@ -143,14 +187,21 @@ impl PageTable {
             }
         }
         self.levels.truncate(lengths.len());
+        self.mapped.truncate(lengths[0]);
         self.changed.retain(|&(level, index)| lengths.get(level).is_some_and(|&len| index < len));
     }
 
-    /// The new contents of the pages, by index in `level`, whose pointers in the level below have changed.
+    /// The new contents of the pages, by index in `level`, whose pointers in the level below have changed. Those
+    /// that are left with no pointer give up their blocks instead.
     pub(crate) fn take_outdated_pages(&mut self, level: usize) -> Vec<(usize, Slice)> {
         let higher = self.changed.split_off(&(level, 0));
         let lower = std::mem::replace(&mut self.changed, higher);
         let indices: BTreeSet<usize> = lower.into_iter().map(|(_, index)| index / FANOUT).collect();
+        let is_empty = |index: &usize| {
+            self.levels[level - 1].iter().skip(index * FANOUT).take(FANOUT).all(|pointer| pointer.is_null())
+        };
+        let (empty, indices): (Vec<usize>, Vec<usize>) = indices.into_iter().partition(is_empty);
+        empty.into_iter().for_each(|index| self.set(level, index, Pointer::default()));
         let below = &self.levels[level - 1];
         let page =
             |index: usize| Buffer::copy_of(below[index * FANOUT..below.len().min((index + 1) * FANOUT)].as_bytes());

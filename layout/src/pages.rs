@@ -12,9 +12,12 @@ use redb::{BackendError, StorageBackend};
 
 use crate::allocator::MetadataUse;
 use crate::buffer::{Buffer, Slice};
+use crate::complaints::Complaints;
 use crate::error::{Result, StoreError};
+use crate::free_pages::FreePages;
+use crate::node::Header;
 use crate::page_reader::PageReader;
-use crate::page_table::{MAX_METADATA_BYTES, PageTable, Pointer, Root};
+use crate::page_table::{MAX_METADATA_BYTES, PageTable, Pointer, Root, find_pointer};
 use crate::units::{Address, BLOCK, DiskId};
 use crate::volume::{Volume, joined};
 
@@ -22,6 +25,11 @@ use crate::volume::{Volume, joined};
 const MAX_HEALING_PAGES: usize = 4096;
 /// A commit of up to this many pages stays in memory.
 const MAX_LAST_WRITTEN_PAGES: usize = 256;
+
+/// Bounds the work of one commit in taking blocks from free pages.
+const MAX_UNMAPPED_PAGES: usize = 1 << 17;
+/// A longer file must have about the length that its own header says.
+const UNQUESTIONED_BYTES: u64 = 1 << 30;
 
 /// Chooses blocks for this many pages: one list for each mirror.
 pub type Allocate<'a> = dyn FnMut(MetadataUse, u64) -> Result<Vec<Vec<Address>>> + 'a;
@@ -45,6 +53,8 @@ struct File {
     last_written: BTreeMap<usize, Slice>,
     /// Pages, by level and index, that need new copies; good only while the pointer is still the same.
     to_rewrite: BTreeMap<(usize, usize), (Pointer, Slice)>,
+    /// About how many pages would give up their blocks if there were more commits.
+    reclaimable: u64,
 }
 
 /// What a checkpoint needs written before its root may be, and what it frees afterwards.
@@ -72,6 +82,11 @@ pub(crate) fn require_mirrors(volume: &dyn Volume, sets: &BTreeSet<Vec<DiskId>>)
 }
 
 impl File {
+    /// Freeing no more pages than this is not worth a transaction, which writes the whole map of free pages.
+    fn few_pages(&self) -> u64 {
+        64 + self.len_bytes / BLOCK / 1024
+    }
+
     /// Adds the pages that need new copies to those to be written, and returns the height of the table.
     fn begin_checkpoint(&mut self) -> usize {
         for ((level, index), (pointer, page)) in std::mem::take(&mut self.to_rewrite) {
@@ -86,8 +101,13 @@ impl File {
 }
 
 impl Pages {
-    pub(crate) fn open(volume: Arc<dyn Volume>, root: Root) -> Result<Self> {
-        let reader = PageReader::new(volume);
+    pub(crate) fn open(reader: PageReader, root: Root) -> Result<Self> {
+        // The table takes memory for all of the length, whether or not there are pages to it.
+        if root.len_bytes > UNQUESTIONED_BYTES {
+            let read = |pointer: Pointer| reader.read(pointer, false).page;
+            let header = find_pointer(root, 0, 0, read).and_then(read).and_then(|page| Header::parse(&page));
+            header.filter(|header| header.len_bytes >= root.len_bytes / 4).ok_or(StoreError::Malformed("header"))?;
+        }
         let table = PageTable::load(root, |pointer| reader.read(pointer, false).page)?;
         let file = File {
             openings: 0,
@@ -96,6 +116,7 @@ impl Pages {
             unwritten: BTreeMap::new(),
             last_written: BTreeMap::new(),
             to_rewrite: BTreeMap::new(),
+            reclaimable: 0,
         };
         Ok(Self(Arc::new(Shared { reader, file: Mutex::new(file), checkpointing: Mutex::default() }), 0))
     }
@@ -107,9 +128,21 @@ impl Pages {
         Self(self.0.clone(), file.openings)
     }
 
+    pub(crate) fn complaints(&self) -> &Complaints {
+        &self.0.reader.complaints
+    }
+
+    pub(crate) fn is_current(&self) -> bool {
+        self.own_file().is_ok()
+    }
+
     fn own_file(&self) -> io::Result<MutexGuard<'_, File>> {
         let file = self.0.file.lock();
         if file.openings == self.1 { Ok(file) } else { Err(io::Error::other("the database has been opened anew")) }
+    }
+
+    pub(crate) fn few_pages(&self) -> u64 {
+        self.0.file.lock().few_pages()
     }
 
     pub(crate) fn blocks(&self) -> Vec<Address> {
@@ -117,7 +150,36 @@ impl Pages {
     }
 
     pub(crate) fn has_pages_to_rewrite(&self) -> bool {
-        !self.0.file.lock().to_rewrite.is_empty()
+        let file = self.0.file.lock();
+        !file.to_rewrite.is_empty() || file.reclaimable > file.few_pages()
+    }
+
+    /// As of the database's last transaction. No other may be under way.
+    pub(crate) fn free_pages(&self) -> Result<FreePages> {
+        let (current, len_bytes) = {
+            let mut file = self.0.file.lock();
+            file.reclaimable = 0;
+            (Self(self.0.clone(), file.openings), file.len_bytes)
+        };
+        let read = |first: usize, count: usize| {
+            let pages = (first..first + count).map(|index| current.page(index)).collect::<io::Result<Vec<_>>>()?;
+            Ok(pages.iter().map(|page| &**page).collect::<Vec<_>>().concat().into())
+        };
+        let found = FreePages::read(&read, (len_bytes / BLOCK) as usize)?;
+        let mut file = self.0.file.lock();
+        file.reclaimable = found.pending + file.table.mapped().shared(&found.free).count() as u64;
+        Ok(found)
+    }
+
+    /// Has the next checkpoint take the blocks from pages that are free.
+    pub(crate) fn unmap(&self, pages: &FreePages) {
+        let file = &mut *self.0.file.lock();
+        // The database tidies up after it has saved its map, so what it has just written may be in use all the same.
+        let unused = file.table.mapped().shared(&pages.free).filter(|index| !file.unwritten.contains_key(index));
+        for index in unused.take(MAX_UNMAPPED_PAGES).collect::<Vec<_>>() {
+            file.table.set(0, index, Pointer::default());
+            file.reclaimable = file.reclaimable.saturating_sub(1);
+        }
     }
 
     /// Verifies every copy of `count` pages, and has those that are damaged or `misplaced` written by the next checkpoint.

@@ -5,6 +5,7 @@
 //! all that they refer to is on the disks.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
@@ -15,24 +16,43 @@ use crate::allocator::Allocator;
 use crate::assembly::{Assembly, Label};
 use crate::batch::Batch;
 use crate::buffer::Slice;
+use crate::complaints::Limit;
 use crate::containment::{Contained, contain};
 use crate::error::{Result, StoreError};
+use crate::free_pages::FreePages;
+use crate::gate::Gate;
+use crate::history::{History, lacks_what_came_before};
 use crate::item::{Item, Key, Kind};
+use crate::label::roots_from;
+use crate::node::ITEMS_TABLE;
+use crate::page_reader::PageReader;
 use crate::page_table::Root;
 pub use crate::pages::PageTally;
-use crate::pages::{Allocate, Pages, require_mirrors};
+use crate::pages::{Allocate, Checkpoint, Pages, require_mirrors};
 use crate::superblock::{Member, Pool, Superblock};
 use crate::units::{Address, DiskId, Run, merged};
 use crate::used_space::{mark_free, mark_used};
 use crate::volume::{Volume, joined};
 
-const ITEMS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("items");
+const ITEMS: TableDefinition<&[u8], &[u8]> = TableDefinition::new(ITEMS_TABLE);
+const INCOMPLETE: &str = "the last commit is not all on the disks, as when a disk or its enclosure drops flushes and the power is cut. An earlier commit may have what it lacks, and writing would destroy that: run `tactfs fsck`, which says what `--repair` would lose, or mount with -o ro";
+
+/// Which of a disk's superblocks a stamp writes.
+#[derive(Clone, Copy, PartialEq)]
+enum Slots {
+    NextPair,
+    NextPairAndAnchors,
+    /// All but one for each commit that it names.
+    Spare,
+}
 
 pub struct Store {
     /// After any failed read the database refuses all work, and is opened again.
     database: RwLock<Option<Arc<Contained<Database>>>>,
     cache_bytes: u64,
-    pages: Pages,
+    gate: Gate,
+    retries: Mutex<Limit>,
+    unreclaimed: Mutex<Limit>,
     volume: Arc<dyn Volume>,
     /// Held throughout a commit.
     superblocks: Mutex<Superblocks>,
@@ -54,9 +74,12 @@ pub struct Released {
 impl Store {
     /// Reads only. A pool that has never been committed opens as an empty store.
     pub fn open(volume: Arc<dyn Volume>, assembly: &Assembly, cache_bytes: u64) -> Result<Self> {
-        let pages = Pages::open(volume.clone(), assembly.pool.root)?;
+        let reader = PageReader::new(volume.clone());
+        reader.complaints.name_disks(&assembly.pool, &assembly.labels);
+        let gate = Gate::new(Pages::open(reader, assembly.pool.root)?);
         let superblocks = Mutex::new(Superblocks { pool: assembly.pool.clone(), labels: assembly.labels.clone() });
-        let store = Self { database: RwLock::default(), cache_bytes, pages, volume, superblocks };
+        let (retries, unreclaimed) = Default::default();
+        let store = Self { database: RwLock::default(), cache_bytes, gate, retries, unreclaimed, volume, superblocks };
         store.reopen()?;
         Ok(store)
     }
@@ -72,12 +95,38 @@ impl Store {
     /// No commit may be under way.
     fn reopen(&self) -> Result<Arc<Contained<Database>>> {
         let mut database = self.database.write();
-        let backend = self.pages.take_over();
+        let backend = self.gate.take_over();
         *database = None;
-        let opened = contain(|| {
-            Ok(Database::builder().set_cache_size(self.cache_bytes as usize).create_with_backend(backend)?)
-        })?;
-        Ok(database.insert(Arc::new(Contained::new(opened))).clone())
+        Ok(database.insert(Arc::new(self.open_database(backend)?)).clone())
+    }
+
+    fn open_database(&self, gate: Gate) -> Result<Contained<Database>> {
+        let open = || Ok(Database::builder().set_cache_size(self.cache_bytes as usize).create_with_backend(gate)?);
+        contain(open).map(Contained::new)
+    }
+
+    /// Has the database check its trees and its map of free pages, on a copy in memory of the last commit.
+    pub(crate) fn verify_database(&self) -> Result<()> {
+        let pages = Pages::open(PageReader::new(self.volume.clone()), self.pool().root)?;
+        let gate = Gate::new(pages);
+        gate.check_map()?;
+        let mut database = self.open_database(gate)?;
+        contain(|| Ok(database.begin_read()?.open_table(ITEMS).map(drop)?))?;
+        // Only a transaction opens all of the database's own tables.
+        apply(&database, &Batch::default())?;
+        let is_sound = contain(|| Ok(database.check_integrity()?))?;
+        if is_sound { Ok(()) } else { Err(StoreError::Malformed("map of free pages")) }
+    }
+
+    /// For a failure that a second attempt may hide from the caller.
+    fn note_retry(&self, error: &StoreError) {
+        if let Some(others) = self.retries.lock().admit() {
+            tracing::info!("{error}{others}; opening the database anew");
+        }
+    }
+
+    pub(crate) fn volume(&self) -> Arc<dyn Volume> {
+        self.volume.clone()
     }
 
     /// Visits the committed items in a range, in key order. May wait for a disk.
@@ -93,11 +142,7 @@ impl Store {
         outcome
     }
 
-    pub(crate) fn scan_bytes(
-        &self,
-        keys: Range<Key>,
-        mut visit: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> Result<()> {
+    fn scan_bytes(&self, keys: Range<Key>, mut visit: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>) -> Result<()> {
         let Range { start: Key(mut next), end: Key(end) } = keys;
         let mut attempt = |database: Option<Arc<Contained<Database>>>| {
             contain(|| {
@@ -105,6 +150,9 @@ impl Store {
                 let table = database.begin_read()?.open_table(ITEMS)?;
                 for entry in table.range(&next.clone()[..]..&end[..])? {
                     let (key, value) = entry?;
+                    if *key.value() < *next {
+                        return Err(StoreError::Malformed("order of items"));
+                    }
                     if visit(key.value(), value.value()).is_break() {
                         break;
                     }
@@ -115,17 +163,22 @@ impl Store {
             })
         };
         let database = self.database.read().clone();
-        attempt(database.clone()).or_else(|_: StoreError| {
+        attempt(database.clone()).or_else(|error: StoreError| {
+            self.note_retry(&error);
             // The failure may have been another reader's, so the scan gets one more try with the database to itself.
             let _no_commit = self.superblocks.lock();
             let is_current = self.database.read().as_ref().map(Arc::as_ptr) == database.as_ref().map(Arc::as_ptr);
             let database = if is_current { Some(self.reopen()?) } else { self.database.read().clone() };
-            attempt(database).inspect_err(|_| drop(self.reopen()))
+            attempt(database).inspect_err(|_| {
+                if let Err(error) = self.reopen() {
+                    self.note_retry(&error);
+                }
+            })
         })
     }
 
     pub(crate) fn metadata_blocks(&self) -> Vec<Address> {
-        self.pages.blocks()
+        self.gate.pages.blocks()
     }
 
     /// An allocator that knows what the last commit uses.
@@ -136,7 +189,7 @@ impl Store {
             sound &= matches!(item, Item::Used(run) if allocator.mark_data(run));
             ControlFlow::Continue(())
         })?;
-        sound &= self.pages.blocks().into_iter().all(|block| allocator.mark_metadata(block));
+        sound &= self.gate.pages.blocks().into_iter().all(|block| allocator.mark_metadata(block));
         if sound { Ok(allocator) } else { Err(StoreError::Malformed("map of used space")) }
     }
 
@@ -144,50 +197,100 @@ impl Store {
         self.superblocks.lock().pool.clone()
     }
 
-    /// Whether a commit would heal or move some pages, even with an empty batch.
+    /// Whether a commit would heal or move some pages, or free more than a few, even with an empty batch.
     pub fn has_pages_to_rewrite(&self) -> bool {
-        self.pages.has_pages_to_rewrite()
+        self.gate.pages.has_pages_to_rewrite()
     }
 
     /// Verifies every copy of `count` pages from number `first` on. The next commit writes anew those that have a bad
     /// copy, and those whose disks are `misplaced`.
     pub fn tend_pages(&self, first: usize, count: usize, misplaced: &dyn Fn(&[DiskId]) -> bool) -> PageTally {
-        self.pages.tend(first, count, misplaced)
+        self.gate.pages.tend(first, count, misplaced)
     }
 
     /// Makes `batch` durable. After a failure the store must not be committed again.
     pub fn commit(&self, batch: Batch, allocate: &mut Allocate<'_>) -> Result<Released> {
         let mut superblocks = self.superblocks.lock();
-        let database = self.database.read().clone().ok_or(StoreError::Malformed("database header"));
-        match database.and_then(|database| contain(|| apply(&database, &batch))) {
-            Err(StoreError::Database(_)) => self.reopen().and_then(|database| contain(|| apply(&database, &batch))),
-            outcome => outcome,
-        }?;
-        let checkpoint = self.pages.checkpoint(allocate)?;
-        let mut disks: BTreeSet<DiskId> = checkpoint.mirrors.iter().flatten().copied().collect();
-        self.volume.flush(&Vec::from_iter(disks.iter().copied()));
-        require_mirrors(&*self.volume, &checkpoint.mirrors)?;
-
+        let checkpoint = self.write_pages(&batch, allocate)?;
         superblocks.pool.root = checkpoint.root;
+        let mut disks: BTreeSet<DiskId> = checkpoint.mirrors.iter().flatten().copied().collect();
         // Disks with nothing new are left alone, so that they can sleep; but all must learn that one has gone.
         disks.extend(batch.claimed.iter().map(|run| run.start.disk));
         let pool = &superblocks.pool;
         if pool.disks().any(|(disk, member)| !member.behind && !self.volume.is_online(disk)) {
             disks.extend(pool.disks().map(|(disk, _)| disk));
         }
-        self.stamp(&mut superblocks, disks, false);
+        self.stamp(&mut superblocks, disks, Slots::NextPair);
         require_mirrors(&*self.volume, &checkpoint.mirrors)?;
         Ok(Released { data: batch.freed, metadata: checkpoint.superseded })
     }
 
+    /// A commit for a repair. It is stamped on all disks, and every commit that they name keeps a superblock.
+    pub(crate) fn commit_beside_earlier(&self, batch: &Batch, allocate: &mut Allocate<'_>) -> Result<()> {
+        let mut superblocks = self.superblocks.lock();
+        let checkpoint = self.write_pages(batch, allocate)?;
+        let disks = self.online_disks(&superblocks.pool);
+        superblocks.pool.root = checkpoint.root;
+        self.stamp(&mut superblocks, disks, Slots::Spare);
+        require_mirrors(&*self.volume, &checkpoint.mirrors)
+    }
+
+    /// The first phase of a commit.
+    fn write_pages(&self, batch: &Batch, allocate: &mut Allocate<'_>) -> Result<Checkpoint> {
+        self.transact(batch)?;
+        let mut free = self.free_pages();
+        // What one transaction lets go is free only after the next, and whoever deletes wants the room at once.
+        if free.as_ref().is_some_and(|free| free.pending > self.gate.pages.few_pages()) {
+            self.transact(&Batch::default())?;
+            free = self.free_pages();
+        }
+        if let Some(free) = free {
+            self.gate.pages.unmap(&free);
+        }
+        let checkpoint = self.gate.pages.checkpoint(allocate)?;
+        let disks: BTreeSet<DiskId> = checkpoint.mirrors.iter().flatten().copied().collect();
+        self.volume.flush(&Vec::from_iter(disks));
+        require_mirrors(&*self.volume, &checkpoint.mirrors).map(|()| checkpoint)
+    }
+
+    fn transact(&self, batch: &Batch) -> Result<()> {
+        self.gate.check_map()?;
+        let database = self.database.read().clone().ok_or(StoreError::Database("it could not be opened".into()));
+        match database.and_then(|database| apply(&database, batch)) {
+            Err(error @ StoreError::Database(_)) => {
+                self.note_retry(&error);
+                self.reopen().and_then(|database| apply(&database, batch))
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn free_pages(&self) -> Option<FreePages> {
+        let complain = |error: &StoreError| {
+            if let Some(others) = self.unreclaimed.lock().admit() {
+                tracing::warn!("{error}{others}; deleted metadata keeps its space, so unmount and run `tactfs fsck`");
+            }
+        };
+        self.gate.pages.free_pages().inspect_err(complain).ok()
+    }
+
     /// Starts a writable mount. A crash may have left some disk pointing at blocks that are about to be reused.
+    ///
+    /// This is the end of all earlier commits, so it is refused if the last one has lost what they may have.
     pub fn begin_lineage(&self) -> Result<()> {
         let (mut superblocks, lineage) = (self.superblocks.lock(), uuid::Uuid::new_v4().as_u64_pair().1);
+        let roots = roots_from(superblocks.pool.root, &superblocks.labels);
+        if roots.len() > 1
+            && lacks_what_came_before(&History::new(self.volume(), roots), &*self.volume, &superblocks.pool)
+        {
+            return Err(io::Error::other(INCOMPLETE).into());
+        }
+        self.gate.check_map()?;
         let disks = self.online_disks(&superblocks.pool);
         // A killed daemon's last superblocks may be only in the drives' caches, with the ones before about to be replaced.
         self.volume.flush(&disks);
         disks.iter().for_each(|disk| superblocks.pool.members[disk.index()].lineage = lineage);
-        self.stamp(&mut superblocks, disks, false);
+        self.stamp(&mut superblocks, disks, Slots::NextPair);
         superblocks.pool.lineage = lineage;
         self.stamp_all(&mut superblocks)
     }
@@ -196,9 +299,10 @@ impl Store {
     pub fn update<T>(&self, change: impl FnOnce(&mut Superblocks) -> T) -> Result<T> {
         let mut superblocks = self.superblocks.lock();
         let outcome = change(&mut superblocks);
+        self.gate.pages.complaints().name_disks(&superblocks.pool, &superblocks.labels);
         // The second stamp records that the first is on every disk, so that any earlier copy of one shows as outdated.
         let disks = self.online_disks(&superblocks.pool);
-        self.stamp(&mut superblocks, disks, false);
+        self.stamp(&mut superblocks, disks, Slots::NextPair);
         self.stamp_all(&mut superblocks).map(|()| outcome)
     }
 
@@ -208,11 +312,11 @@ impl Store {
 
     fn stamp_all(&self, superblocks: &mut Superblocks) -> Result<()> {
         let disks = self.online_disks(&superblocks.pool);
-        self.stamp(superblocks, disks.clone(), true);
+        self.stamp(superblocks, disks.clone(), Slots::NextPairAndAnchors);
         require_mirrors(&*self.volume, &BTreeSet::from([disks]))
     }
 
-    fn stamp(&self, superblocks: &mut Superblocks, disks: impl IntoIterator<Item = DiskId>, anchors_too: bool) {
+    fn stamp(&self, superblocks: &mut Superblocks, disks: impl IntoIterator<Item = DiskId>, which: Slots) {
         let Superblocks { pool, labels } = superblocks;
         let is_online = |disk: &DiskId| self.volume.is_online(*disk);
         pool.generation += 1;
@@ -224,9 +328,13 @@ impl Store {
             label.in_second_pair = !label.in_second_pair;
             let superblock = Superblock { pool: pool.clone(), disk, calibration: label.calibration.clone() };
             let encoded = Slice::from(superblock.encode());
-            let anchors = Member::anchor_slots(blocks).into_iter().filter(|_| anchors_too);
-            let slots = Member::commit_slots(blocks, label.in_second_pair).into_iter().chain(anchors);
-            writes.extend(slots.map(|block| (Address { disk, block }, encoded.clone())));
+            let anchors = Member::anchor_slots(blocks).into_iter().filter(|_| which == Slots::NextPairAndAnchors);
+            let slots = match which {
+                Slots::Spare => label.spare_slots(blocks),
+                _ => Member::commit_slots(blocks, label.in_second_pair).into_iter().chain(anchors).collect(),
+            };
+            label.slots.extend(slots.iter().map(|&block| (block, (pool.generation, pool.root))));
+            writes.extend(slots.into_iter().map(|block| (Address { disk, block }, encoded.clone())));
         }
         self.volume.write(joined(writes));
         self.volume.flush(&disks);
@@ -234,19 +342,26 @@ impl Store {
     }
 }
 
+/// The database's destructors take locks that a panic poisons, and a second panic ends the process. So the table and
+/// the transaction are each dropped on their own, after any unwinding is over.
 fn apply(database: &Database, batch: &Batch) -> Result<()> {
-    let mut transaction = database.begin_write()?;
+    let mut transaction = contain(|| Ok(database.begin_write()?))?;
     // Without this, opening would walk the whole tree to find the database's free pages.
     transaction.set_quick_repair(true);
-    let mut table = transaction.open_table(ITEMS)?;
+    let edited = contain(|| {
+        let mut table = transaction.open_table(ITEMS)?;
+        contain(|| edit(&mut table, batch))
+    });
+    contain(move || edited.and_then(|()| Ok(transaction.commit()?)))
+}
+
+fn edit(table: &mut redb::Table<'_, &'static [u8], &'static [u8]>, batch: &Batch) -> Result<()> {
     for (key, value) in &batch.items {
         match value {
             Some(value) => drop(table.insert(&key.0[..], &value[..])?),
             None => drop(table.remove(&key.0[..])?),
         }
     }
-    merged(&batch.claimed).into_iter().try_for_each(|run| mark_used(&mut table, run))?;
-    merged(&batch.freed).into_iter().try_for_each(|run| mark_free(&mut table, run))?;
-    drop(table);
-    Ok(transaction.commit()?)
+    merged(&batch.claimed).into_iter().try_for_each(|run| mark_used(table, run))?;
+    merged(&batch.freed).into_iter().try_for_each(|run| mark_free(table, run))
 }

@@ -55,7 +55,9 @@ impl Unscheduled {
 
     fn change(&self, disk: DiskId, action: impl FnOnce(&NamedDevice) -> io::Result<()>) {
         if let Err(error) = self.on(disk, action) {
-            self.failed.lock().insert(disk);
+            if self.failed.lock().insert(disk) {
+                tracing::error!("{error}; check the disk and its cable");
+            }
             self.first_failure.lock().get_or_insert(error);
         }
     }

@@ -9,16 +9,17 @@ use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use tactfs_layout::check::visit_items;
+use anyhow::{Context, Result, ensure};
+use tactfs_layout::assembly::Assembly;
+use tactfs_layout::check::Diagnosis;
 use tactfs_layout::extent::Extent;
 use tactfs_layout::inode::{FileType, Inode};
 use tactfs_layout::item::Item;
 use tactfs_layout::range_map::Span;
-use tactfs_layout::store::Store;
 use tactfs_layout::units::{BLOCK, Ino};
-use tactfs_layout::volume::Volume;
+use tactfs_layout::volume::{Unscheduled, Volume};
 
 /// What the metadata has on one inode number. Its record may be among what is lost.
 #[derive(Default)]
@@ -41,17 +42,15 @@ struct Copier<'a> {
 }
 
 /// The copying goes on even if nobody reads about it.
-pub fn tell(line: &str) {
+fn tell(line: &str) {
     _ = writeln!(io::stdout(), "{line}");
 }
 
 /// Returns whether everything could be read.
-pub fn copy_out(store: &Store, volume: &dyn Volume, directory: &Path) -> Result<bool> {
-    // Private, because files get their owners and modes only once they are whole.
-    let made = fs::DirBuilder::new().mode(0o700).create(directory);
-    made.with_context(|| format!("cannot create {directory:?}; name a directory that does not exist yet"))?;
+pub fn copy_out(assembly: &Assembly, directory: &Path) -> Result<bool> {
     let mut found: BTreeMap<Ino, Found> = BTreeMap::new();
-    let gaps = visit_items(store, |item| match item {
+    let volume = Arc::new(Unscheduled::new(assembly.devices.clone()));
+    let (gaps, is_made_up) = Diagnosis::visit_best(volume.clone(), assembly, |item| match item {
         Item::Inode(ino, inode) => found.entry(ino).or_default().inode = Some(inode),
         Item::Target(ino, target) => found.entry(ino).or_default().target = target,
         Item::Attribute { ino, name, value } => found.entry(ino).or_default().attributes.push((name, value)),
@@ -66,7 +65,16 @@ pub fn copy_out(store: &Store, volume: &dyn Volume, directory: &Path) -> Result<
     });
     found.retain(|_, found| found.inode.as_ref().is_none_or(|inode| inode.links > 0));
 
-    let mut copier = Copier { volume, found, copied: HashMap::new(), incomplete: 0 };
+    ensure!(!found.is_empty(), "no commit of the metadata can be opened; check that all disks are named");
+    // Private, because files get their owners and modes only once they are whole.
+    let made = fs::DirBuilder::new().mode(0o700).create(directory);
+    made.with_context(|| format!("cannot create {directory:?}; name a directory that does not exist yet"))?;
+    if is_made_up {
+        tell(
+            "The last commit is not whole; using an earlier one for what it lacks. `tactfs fsck` says what that loses.",
+        );
+    }
+    let mut copier = Copier { volume: &*volume, found, copied: HashMap::new(), incomplete: 0 };
     copier.copy_tree(Ino::ROOT, directory.to_owned());
     // A directory is nearly always older than what is in it, so in this order lost trees keep their shape.
     while let Some(&ino) = copier.found.keys().next() {
@@ -78,7 +86,7 @@ pub fn copy_out(store: &Store, volume: &dyn Volume, directory: &Path) -> Result<
     tell(&format!(
         "Copied {files} files to {directory:?}. {incomplete} are incomplete; {gaps} parts of the metadata are lost."
     ));
-    Ok(incomplete == 0 && gaps == 0)
+    Ok(incomplete == 0 && gaps == 0 && !is_made_up)
 }
 
 impl Copier<'_> {
@@ -113,6 +121,10 @@ impl Copier<'_> {
     fn copy_file(&self, found: &Found, path: &Path) -> io::Result<()> {
         let mut lost_bytes = 0;
         match &found.inode {
+            None if !found.target.is_empty() => std::os::unix::fs::symlink(OsStr::from_bytes(&found.target), path)?,
+            Some(inode) if inode.kind() == FileType::Symlink && found.target.is_empty() => {
+                return Err(io::Error::other("it is a symbolic link whose target is lost"));
+            }
             Some(inode) if inode.kind() == FileType::Symlink => {
                 std::os::unix::fs::symlink(OsStr::from_bytes(&found.target), path)?
             }

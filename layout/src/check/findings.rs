@@ -1,5 +1,6 @@
 //! What a check has found so far.
 
+use super::losses::Loss;
 use crate::batch::Batch;
 use crate::inode::Inode;
 use crate::item::{Item, Key};
@@ -7,6 +8,7 @@ use crate::item::{Item, Key};
 #[derive(Default)]
 pub(super) struct Findings {
     pub problems: Vec<String>,
+    pub losses: Vec<Loss>,
     pub repairs: Batch,
 }
 

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::findings::{Checked, Findings};
+use super::losses::{Loss, Place};
 use crate::inode::{FileType, Inode};
 use crate::item::{Item, Key, Link};
 use crate::units::Ino;
@@ -42,6 +43,9 @@ impl Namespace {
             let mut subdirectories = 0;
             for (&link, &(ino, kind)) in self.entries.range(all) {
                 let is_directory = kind == FileType::Directory;
+                if !inodes.contains_key(&ino) {
+                    findings.losses.push(Loss(Place::Entry(link), "is lost".into()));
+                }
                 let inode = inodes.get_mut(&ino).map(|inode| &mut inode.derived);
                 let Some(inode) = inode.filter(|inode| inode.kind() == kind && !(is_directory && inode.links > 0))
                 else {
@@ -97,6 +101,7 @@ impl Namespace {
         let name = format!("lost+found.{}.{}", ino.0, link.cookie);
         let problem = format!("inode {} is in no directory; repairing names it /{name}", ino.0);
         findings.correct(&Item::Entry { link, ino, kind, name: name.into_bytes() }, problem);
+        findings.losses.push(Loss::of(ino, "is the new name of something that has lost its own"));
         findings.repairs.put(&Item::Parent(ino, link));
         self.parents.remove(&(ino, link));
         inodes.entry(ino).and_modify(|inode| inode.derived.links = if kind == FileType::Directory { 2 } else { 1 });

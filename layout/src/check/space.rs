@@ -12,6 +12,7 @@ use crate::units::{Address, BLOCK, Ino, Run, merged};
 
 pub(super) struct Space {
     allocator: Allocator,
+    pub misplaced_pages: u64,
     /// The `Used` and `Owner` items that no extent has accounted for yet.
     stored: BTreeMap<Key, Item>,
     missing: Vec<Item>,
@@ -21,11 +22,11 @@ pub(super) struct Space {
 }
 
 impl Space {
-    pub fn new(pool: &Pool, metadata: Vec<Address>) -> Self {
+    pub fn new(pool: &Pool, metadata: &[Address]) -> Self {
         let mut allocator = Allocator::new(pool);
-        metadata.into_iter().for_each(|block| _ = allocator.mark_metadata(block));
+        let misplaced_pages = metadata.iter().filter(|&&block| !allocator.mark_metadata(block)).count() as u64;
         let (stored, missing, used, shareable) = Default::default();
-        Self { allocator, stored, missing, used, shareable: (Ino(0), shareable) }
+        Self { allocator, misplaced_pages, stored, missing, used, shareable: (Ino(0), shareable) }
     }
 
     pub fn add_stored(&mut self, key: Key, item: Item) {
@@ -72,14 +73,24 @@ impl Space {
         Ok(())
     }
 
-    pub fn finish(mut self, findings: &mut Findings) -> Allocator {
-        merged(&std::mem::take(&mut self.used)).into_iter().for_each(|run| self.expect(Item::Used(run)));
+    /// Also returns the blocks that the stored map has as used, and no extent does.
+    pub fn finish(mut self, findings: &mut Findings) -> (Allocator, Vec<Run>) {
+        let (used, mut unclaimed) = (merged(&std::mem::take(&mut self.used)), Vec::new());
+        used.iter().for_each(|&run| self.expect(Item::Used(run)));
         for (key, item) in self.stored {
+            if let Item::Used(stored) = item {
+                let first = used.partition_point(|run| run.end() <= stored.start);
+                let mut claimed = RangeMap::default();
+                for run in used[first..].iter().take_while(|run| run.start < stored.end()) {
+                    claimed.insert(run.start.block, run.blocks);
+                }
+                unclaimed.extend(claimed.gaps(stored.range()).into_iter().map(|gap| Run::new(stored.start.disk, gap)));
+            }
             findings.discard(key, format!("no extent accounts for {item:?}"));
         }
         for item in self.missing {
             findings.correct(&item, format!("the map of space lacks {item:?}"));
         }
-        self.allocator
+        (self.allocator, unclaimed)
     }
 }

@@ -1,6 +1,6 @@
 //! A sparse disk in memory for tests, which can fail, rot and lose power.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, IoSlice};
 use std::sync::Arc;
 
@@ -30,6 +30,10 @@ struct State {
     blocks: BTreeMap<u64, Block>,
     /// The values that blocks have had since the last flush, apart from their present ones.
     overwritten: BTreeMap<u64, Vec<Block>>,
+    /// The same for each flush that has been acknowledged and not done, oldest first.
+    dropped: VecDeque<BTreeMap<u64, Vec<Block>>>,
+    /// How many flushes it may be behind.
+    lag: usize,
     failed: bool,
 }
 
@@ -44,7 +48,10 @@ impl MemoryDisk {
     pub fn power_cut(&self, mut seed: u64) -> Self {
         let state = self.state.lock();
         let mut blocks = state.blocks.clone();
-        for (&offset, earlier) in &state.overwritten {
+        if state.lag > 0 {
+            state.lose_cache(&mut blocks, &mut seed);
+        }
+        for (&offset, earlier) in state.overwritten.iter().filter(|_| state.lag == 0) {
             let block = Arc::make_mut(blocks.entry(offset).or_insert_with(|| self.zeros.clone()));
             for (index, sector) in block.chunks_mut(SECTOR_BYTES).enumerate() {
                 let choice = split_mix(&mut seed) % (earlier.len() as u64 + 1);
@@ -53,7 +60,14 @@ impl MemoryDisk {
                 }
             }
         }
-        Self { state: Mutex::new(State { blocks, ..State::default() }), ..Self::new(self.size_bytes) }
+        Self { state: Mutex::new(State { blocks, lag: state.lag, ..State::default() }), ..Self::new(self.size_bytes) }
+    }
+
+    /// Makes it like a disk behind a bridge that drops flushes: a write is safe only `lag` flushes after the one that
+    /// should have made it so. A power cut then loses whole blocks, from none of those in the cache to all.
+    #[doc(hidden)]
+    pub fn drop_flushes(&self, lag: usize) {
+        self.state.lock().lag = lag;
     }
 
     /// While failed, every request gives EIO and changes nothing.
@@ -65,15 +79,28 @@ impl MemoryDisk {
     pub fn flip_bit(&self, offset: u64) {
         assert!(offset < self.size_bytes, "offset {offset} is beyond the disk");
         let within = offset % ALIGNMENT as u64;
-        let State { blocks, overwritten, .. } = &mut *self.state.lock();
+        let State { blocks, overwritten, dropped, .. } = &mut *self.state.lock();
         let present = blocks.entry(offset - within).or_insert_with(|| self.zeros.clone());
-        for block in overwritten.get_mut(&(offset - within)).into_iter().flatten().chain([present]) {
+        let earlier = dropped.iter_mut().chain([overwritten]).filter_map(|cached| cached.get_mut(&(offset - within)));
+        for block in earlier.flatten().chain([present]) {
             Arc::make_mut(block)[within as usize] ^= 1;
         }
     }
 }
 
 impl State {
+    fn lose_cache(&self, blocks: &mut BTreeMap<u64, Block>, seed: &mut u64) {
+        let lost_of_16 = [0, 1, 1, 4, 4, 8, 16][split_mix(seed) as usize % 7];
+        let flushes = split_mix(seed) as usize % (self.dropped.len() + 1);
+        for cached in [&self.overwritten].into_iter().chain(self.dropped.iter().rev().take(flushes)) {
+            for (&offset, earlier) in cached {
+                if split_mix(seed) % 16 < lost_of_16 {
+                    blocks.insert(offset, earlier[split_mix(seed) as usize % earlier.len()].clone());
+                }
+            }
+        }
+    }
+
     fn check_working(&self) -> io::Result<()> {
         if self.failed { Err(Errno::IO.into()) } else { Ok(()) }
     }
@@ -115,7 +142,10 @@ impl Device for MemoryDisk {
     fn flush(&self) -> io::Result<()> {
         let mut state = self.state.lock();
         state.check_working()?;
-        state.overwritten.clear();
+        let cached = std::mem::take(&mut state.overwritten);
+        state.dropped.push_back(cached);
+        let done = state.dropped.len().saturating_sub(state.lag);
+        state.dropped.drain(..done);
         Ok(())
     }
 }

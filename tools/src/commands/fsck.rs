@@ -3,22 +3,20 @@
 pub mod helper;
 
 use std::io::{self, Write};
-use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use tactfs_layout::assembly::{Absence, Assembly, assemble};
-use tactfs_layout::check::{Examination, examine};
+use anyhow::{Context, Result, ensure};
+use tactfs_layout::assembly::{Absence, Assembly, AssemblyError, assemble};
+use tactfs_layout::check::{Diagnosis, Examination};
+use tactfs_layout::containment::is_panic_contained;
 use tactfs_layout::device::Access;
-use tactfs_layout::error::StoreError;
-use tactfs_layout::item::Key;
-use tactfs_layout::store::Store;
-use tactfs_layout::units::{Ino, MIB};
+use tactfs_layout::units::MIB;
 use tactfs_layout::volume::Unscheduled;
 
+use crate::disks::search::OutdatedCopy;
 use crate::{disks, salvage};
 
 const CLEAN: u8 = 0;
@@ -36,9 +34,12 @@ const MAX_LISTED: usize = 100;
 #[group(id = "check")]
 #[command(after_help = "Example:\n  tactfs fsck /dev/sdb /dev/sdc")]
 pub struct Arguments {
-    /// Put right what is found. Needs every disk
+    /// Put right what is found, after saying what that loses
     #[arg(long)]
     repair: bool,
+    /// Go on although disks are missing or outdated. A repair then gives up any metadata that only they have
+    #[arg(long)]
+    degraded: bool,
     /// Instead of checking, copy whatever can be read into this new directory. Disks may be missing
     #[arg(long, value_name = "DIR", conflicts_with = "repair")]
     salvage: Option<PathBuf>,
@@ -50,6 +51,13 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> ExitCode {
+    // A panic of the database becomes one of the problems listed.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !is_panic_contained() {
+            report(panic);
+        }
+    }));
     let outcome = match &arguments.salvage {
         Some(directory) => copy_out(arguments, directory),
         None => check(arguments),
@@ -57,59 +65,69 @@ pub fn run(arguments: &Arguments) -> ExitCode {
     outcome.inspect_err(|error| eprintln!("tactfs: {error:#}")).unwrap_or(OPERATIONAL_ERROR).into()
 }
 
-/// Opens the newest commit that can be opened, and says whether that is an earlier one than the last.
-fn open(assembly: &mut Assembly) -> Result<(Store, Arc<Unscheduled>, bool)> {
-    let (volume, mut rolled_back) = (Arc::new(Unscheduled::new(assembly.devices.clone())), false);
-    loop {
-        let has_any_inode = |store: &Store| {
-            let scan = |first: u64| store.scan(Key::of_inodes_from(Ino(first)), |_| ControlFlow::Break(()));
-            (0..u64::BITS - 8).any(|bits| scan(1 << bits).is_ok())
-        };
-        let opened = Store::open(volume.clone(), assembly, CACHE_BYTES);
-        match opened.and_then(|store| if has_any_inode(&store) { Ok(store) } else { Err(StoreError::NothingLeft) }) {
-            Err(_) if assembly.roll_back() => rolled_back = true,
-            opened => return Ok((opened.context("no commit of the metadata can be opened")?, volume, rolled_back)),
-        }
-    }
+fn copy_out(arguments: &Arguments, directory: &Path) -> Result<u8> {
+    let assembly = disks::open_pool(&arguments.disks, Access::ReadOnly, Absence::Tolerate, arguments.patience)?;
+    Ok(if salvage::copy_out(&assembly, directory)? { CLEAN } else { UNCORRECTED })
 }
 
-fn copy_out(arguments: &Arguments, directory: &Path) -> Result<u8> {
-    let (store, volume, rolled_back) =
-        open(&mut disks::open_pool(&arguments.disks, Access::ReadOnly, Absence::Tolerate, arguments.patience)?)?;
-    if rolled_back {
-        salvage::tell("The last commit cannot be opened; using an earlier one.");
+/// A disk that lacks only writes of the last mount is taken, since it may have dropped them when the power went.
+fn open_pool(arguments: &Arguments) -> Result<Assembly> {
+    let access = if arguments.repair { Access::ReadWrite } else { Access::ReadOnly };
+    let absence = if arguments.degraded { Absence::Tolerate } else { Absence::Refuse };
+    disks::open_pool(&arguments.disks, access, absence, arguments.patience).or_else(|refusal| {
+        let is_outdated =
+            matches!(refusal.downcast_ref(), Some(AssemblyError::Outdated { .. })) || refusal.is::<OutdatedCopy>();
+        if !is_outdated {
+            return Err(refusal);
+        }
+        let assembly = disks::open_pool(&arguments.disks, access, Absence::Tolerate, Duration::ZERO)?;
+        ensure!(assembly.has_all_disks_of_last_mount(), "{refusal:#}; fsck needs --degraded to take it");
+        Ok(assembly)
+    })
+}
+
+fn diagnose(assembly: &Assembly) -> Result<(Diagnosis, Arc<Unscheduled>)> {
+    let volume = Arc::new(Unscheduled::new(assembly.devices.clone()));
+    Ok((Diagnosis::of(volume.clone(), assembly, CACHE_BYTES)?, volume))
+}
+
+fn report(out: &mut impl Write, Examination { problems, inodes, losses, .. }: &Examination) -> io::Result<()> {
+    problems.iter().take(MAX_LISTED).try_for_each(|problem| writeln!(out, "{problem}"))?;
+    writeln!(out, "{inodes} inodes checked, {} problems.", problems.len())?;
+    if !problems.is_empty() {
+        writeln!(
+            out,
+            "{}",
+            if losses.is_empty() { "Repairing loses nothing." } else { "What repairing cannot save:" }
+        )?;
+        // However many they are: afterwards nothing can tell what to restore.
+        losses.iter().try_for_each(|loss| writeln!(out, "  {loss}"))?;
     }
-    Ok(if salvage::copy_out(&store, &*volume, directory)? && !rolled_back { CLEAN } else { UNCORRECTED })
+    out.flush()
 }
 
 fn check(arguments: &Arguments) -> Result<u8> {
-    let access = if arguments.repair { Access::ReadWrite } else { Access::ReadOnly };
-    let mut assembly = disks::open_pool(&arguments.disks, access, Absence::Refuse, arguments.patience)?;
-    let out = &mut io::stdout().lock();
-    let (store, volume, rolled_back) = match open(&mut assembly) {
-        Ok(opened) => opened,
-        Err(error) => return Ok(writeln!(out, "{error:#}; restore the pool from a backup").map(|()| UNCORRECTED)?),
-    };
-    let mut examination = examine(&store);
-    let Examination { problems, inodes, .. } = &mut examination;
-    problems
-        .extend(rolled_back.then(|| "the last commit cannot be opened; repairing goes back to an earlier one".into()));
-    problems.extend(assembly.damaged_anchors.iter().map(|path| format!("a superblock of {path:?} is damaged")));
-    problems.iter().take(MAX_LISTED).try_for_each(|problem| writeln!(out, "{problem}"))?;
-    writeln!(out, "{inodes} inodes checked, {} problems.", problems.len())?;
-    if problems.is_empty() {
+    let (assembly, out) = (open_pool(arguments)?, &mut io::stdout().lock());
+    let (diagnosis, volume) = diagnose(&assembly)?;
+    let examination = &diagnosis.examination;
+    if !examination.is_repairable() {
+        writeln!(out, "no commit of the metadata can be opened; check the disks, or restore the pool from a backup")?;
+        return Ok(UNCORRECTED);
+    }
+    report(out, examination)?;
+    if examination.problems.is_empty() {
         return Ok(CLEAN);
     }
     if !arguments.repair {
-        writeln!(out, "Run again with --repair; if files are at stake, first copy them out with --salvage.")?;
+        let first = if examination.losses.is_empty() { "" } else { "; to copy files out first, use --salvage DIR" };
+        writeln!(out, "Nothing has been changed. Run again with --repair{first}.")?;
         return Ok(UNCORRECTED);
     }
-    let repaired = examination.repair(&store);
-    volume.check()?;
-    repaired.context("repairing failed; check the disks, and run it again")?;
-    drop(store);
-    let mut assembly = assemble(assembly.devices.into_iter().flatten().collect(), Absence::Refuse)?;
-    let left = examine(&open(&mut assembly)?.0).problems.len();
+    let repaired = diagnosis.repair();
+    volume.check().context("repairing failed, and has made nothing worse; check the disk, and run it again")?;
+    repaired.context("repairing failed, and has made nothing worse; copy the files out with --salvage")?;
+    let assembly = assemble(assembly.devices.into_iter().flatten().collect(), Absence::Tolerate)?;
+    let left = diagnose(&assembly)?.0.examination.problems.len();
     writeln!(
         out,
         "Repaired; {left} problems are left. After mounting, `tactfs scrub` lists the files that lost data."

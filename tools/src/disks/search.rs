@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use tactfs_layout::device::{OpenError, identity};
 use tactfs_layout::superblock::Pool;
 
@@ -27,6 +27,12 @@ pub struct Discovered {
     /// One of `paths` that is an earlier copy of a disk. The disk itself may be late.
     pub outdated: Option<PathBuf>,
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0:?} is an outdated copy of a disk of the pool, or has lost its last writes; connect the disk itself. If this is it, run `tactfs fsck`, or mount with -o degraded to use it as it is"
+)]
+pub struct OutdatedCopy(PathBuf);
 
 /// Looks until the pool is whole or `patience` has run out. Fails if none of it is there.
 pub fn discover(name: &PoolName, patience: Duration) -> Result<Discovered> {
@@ -122,12 +128,7 @@ impl Discovered {
     }
 
     /// An old clone must not be taken, and overwritten, just because the disk itself is late.
-    pub fn check_current(&self) -> Result<()> {
-        ensure!(
-            self.outdated.is_none(),
-            "{:?} is an outdated copy of a disk of the pool; connect the disk itself, or mount with -o degraded to use the copy",
-            self.outdated.clone().unwrap_or_default()
-        );
-        Ok(())
+    pub fn check_current(&self) -> Result<(), OutdatedCopy> {
+        self.outdated.clone().map(OutdatedCopy).map_or(Ok(()), Err)
     }
 }

@@ -1,0 +1,136 @@
+//! Gives the inodes that a rescue has chosen their names, where the newest commit's entries are lost or lead to harm.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use super::losses::{Loss, Place};
+use super::version::{Harm, Judge, Version};
+use crate::inode::{FileType, Inode};
+use crate::item::{Item, Key, Link};
+use crate::units::Ino;
+
+/// The version of each inode that is in question, with what it lacks.
+pub(super) type Chosen = BTreeMap<Ino, (Version, Harm)>;
+
+#[derive(Clone)]
+struct Entry {
+    link: Link,
+    ino: Ino,
+    kind: FileType,
+    name: Vec<u8>,
+}
+
+fn entries(version: &Version) -> impl Iterator<Item = Entry> {
+    version.0.values().filter_map(|item| match item.clone() {
+        Item::Entry { link, ino, kind, name } => Some(Entry { link, ino, kind, name }),
+        _ => None,
+    })
+}
+
+pub(super) struct Names<'a, 'j> {
+    judge: &'a mut Judge<'j>,
+    chosen: &'a mut Chosen,
+    losses: &'a mut Vec<Loss>,
+    /// The inodes that some entry leads to.
+    named: BTreeSet<Ino>,
+}
+
+impl<'a, 'j> Names<'a, 'j> {
+    /// `chosen` has every directory in which any of its inodes has or had a name.
+    pub fn restore(judge: &'a mut Judge<'j>, chosen: &'a mut Chosen, losses: &'a mut Vec<Loss>) {
+        let is_directory =
+            |version: &Version| version.record().map_or_else(|| entries(version).next().is_some(), Inode::is_directory);
+        let directories: Vec<Ino> =
+            chosen.iter().filter(|(_, (version, _))| is_directory(version)).map(|(&ino, _)| ino).collect();
+        let newest = judge.history.commit(0);
+        let certain = directories.iter().flat_map(|&ino| entries(&Version::read(newest, ino).0).collect::<Vec<_>>());
+        let mut names = Self { named: certain.map(|entry| entry.ino).collect(), judge, chosen, losses };
+        let mut listings: Vec<_> = directories.into_iter().map(|ino| (ino, names.list(ino))).collect();
+        for (directory, listing) in &mut listings {
+            names.bring_back(*directory, listing);
+        }
+        listings.into_iter().for_each(|(directory, listing)| names.enter(directory, listing));
+    }
+
+    /// An inode that is not in question is as the newest commit has it.
+    fn exists(&self, ino: Ino) -> bool {
+        let in_newest = || matches!(self.judge.history.commit(0).get(&Key::inode(ino).0), Some(Some(_)));
+        self.chosen.get(&ino).map_or_else(in_newest, |(version, _)| !version.is_gone())
+    }
+
+    fn is_whole(&self, ino: Ino) -> bool {
+        self.exists(ino) && self.chosen.get(&ino).is_none_or(|(_, harm)| harm.is_none())
+    }
+
+    fn is_known_as(&self, entry: &Entry) -> bool {
+        let key = Key::parent(entry.ino, entry.link);
+        let in_newest = || matches!(self.judge.history.commit(0).get(&key.0), Some(Some(_)));
+        self.chosen.get(&entry.ino).map_or_else(in_newest, |(version, _)| version.0.contains_key(&key))
+    }
+
+    /// Brings a deleted file back, if an earlier commit has all of it.
+    fn revive(&mut self, entry: &Entry) -> bool {
+        let versions = Version::all(self.judge.history, entry.ino);
+        let whole = self.judge.whole(entry.ino, &versions).filter(|_| entry.kind != FileType::Directory);
+        let revived = whole.map(|whole| (self.judge.adopt(entry.ino, whole.clone()), Harm::default()));
+        revived.map(|revived| self.chosen.insert(entry.ino, revived)).is_some()
+    }
+
+    /// The newest commit's entries, and those from before that fill its gaps and have not been outdated by a move.
+    fn list(&mut self, directory: Ino) -> HashMap<Vec<u8>, Entry> {
+        let (certain, gaps) = Version::read(self.judge.history.commit(0), directory);
+        let mut listing: HashMap<_, _> = entries(&certain).map(|entry| (entry.name.clone(), entry)).collect();
+        let filled: Vec<Entry> = entries(&self.chosen[&directory].0).collect();
+        for entry in filled.into_iter().filter(|entry| gaps.contains(&Key::entry(entry.link))) {
+            // Whatever took the name of a deleted file has lost it, so that file is the best that the name can have.
+            let holds = !listing.contains_key(&entry.name)
+                && match self.exists(entry.ino) {
+                    true => !self.named.contains(&entry.ino) || self.is_known_as(&entry),
+                    false => self.revive(&entry),
+                };
+            if holds {
+                self.named.insert(entry.ino);
+                listing.insert(entry.name.clone(), entry);
+            }
+        }
+        listing
+    }
+
+    /// Gives an inode that has no name its old one, and a name that leads to harm the file that it led to before.
+    fn bring_back(&mut self, directory: Ino, listing: &mut HashMap<Vec<u8>, Entry>) {
+        let history = self.judge.history;
+        for earlier in history.earlier() {
+            for entry in entries(&Version::read(earlier, directory).0) {
+                let holder = listing.get(&entry.name).map(|holder| holder.ino);
+                if self.named.contains(&entry.ino) || holder.is_some_and(|holder| self.is_whole(holder)) {
+                    continue;
+                }
+                let is_at_hand = self.chosen.contains_key(&entry.ino) && self.exists(entry.ino);
+                if is_at_hand || holder.is_some() && !self.exists(entry.ino) && self.revive(&entry) {
+                    let what = "goes back to the file that it was before it was replaced";
+                    self.losses.extend(holder.map(|_| Loss(Place::Name(directory, entry.name.clone()), what.into())));
+                    self.named.insert(entry.ino);
+                    listing.insert(entry.name.clone(), entry);
+                }
+            }
+        }
+    }
+
+    fn enter(&mut self, directory: Ino, listing: HashMap<Vec<u8>, Entry>) {
+        let mut all: Vec<Entry> = listing.into_values().collect();
+        all.sort_by(|a, b| (a.link, &a.name).cmp(&(b.link, &b.name)));
+        let (kept, dangling): (Vec<_>, Vec<_>) = all.into_iter().partition(|entry| self.exists(entry.ino));
+        self.losses
+            .extend(dangling.into_iter().map(|entry| Loss(Place::Name(directory, entry.name), "is lost".into())));
+        let Some((version, _)) = self.chosen.get_mut(&directory) else { return };
+        version.0.retain(|_, item| !matches!(item, Item::Entry { .. }));
+        let after_all = kept.last().map_or(0, |last| last.link.cookie + 1);
+        let mut next_cookie = version.record().map_or(0, |inode| inode.next_cookie).max(after_all);
+        for Entry { mut link, ino, kind, name } in kept {
+            if version.0.contains_key(&Key::entry(link)) {
+                link.cookie = next_cookie;
+                next_cookie += 1;
+            }
+            version.0.insert(Key::entry(link), Item::Entry { link, ino, kind, name });
+        }
+    }
+}
