@@ -12,7 +12,9 @@ use tactfs_layout::check::examine;
 use tactfs_layout::device::Device;
 use tactfs_layout::superblock::{Member, Superblock};
 use tactfs_layout::units::{Address, BLOCK, DiskId, Ino, MIB};
+use twox_hash::XxHash3_128;
 
+use crate::repair::diagnose;
 use crate::simulation::simulate;
 use crate::world::{DISK_BYTES, World, create, noise, put, read, write};
 
@@ -138,12 +140,202 @@ fn forged_structures_give_errors_and_no_panic_or_hang() {
             println!("{target:?}, forgery {number}");
             let world = pristine.power_cut(0);
             forge(&world, target, &mut random);
-            // While it writes over a forged page, redb may panic twice, which nothing can catch.
-            exercise(&world, film, matches!(target, Target::DatabasePage))
+            exercise(&world, film, false)
         };
         (0..FORGERIES_PER_SEED).filter(is_refused).count()
     });
     // If all were refused, the checksums would not be fitting; if none, the mutations would not be reaching anything.
     let refused: usize = outcomes.iter().map(|count| count.parse::<usize>().unwrap()).sum();
     assert!((1..FORGERIES_PER_SEED * outcomes.len()).contains(&refused), "{outcomes:?}");
+}
+
+/// The database's file in a pool of one disk, whose page table is one page. redb's docs/design.md has the offsets.
+struct Database {
+    superblock: Buffer,
+    table: Buffer,
+    file: Vec<u8>,
+}
+
+/// The bytes of a node, and how many of its keys and values have an offset of their own.
+struct Node {
+    bytes: std::ops::Range<usize>,
+    is_of_tables: bool,
+    widths: [Option<usize>; 2],
+}
+
+fn field(bytes: &[u8], at: usize, len: usize) -> usize {
+    bytes.get(at..at + len).unwrap_or_default().iter().rev().fold(0, |number, &byte| number << 8 | usize::from(byte))
+}
+
+fn block_at(pointer: &[u8]) -> Address {
+    Address { disk: DiskId(0), block: field(pointer, 0, 6) as u64 }
+}
+
+impl Node {
+    fn at(packed: usize, is_of_tables: bool, widths: [Option<usize>; 2]) -> Self {
+        let len = (BLOCK as usize) << (packed >> 59);
+        let start = BLOCK as usize + packed % (1 << 20) * len;
+        Self { bytes: start..start + len, is_of_tables, widths }
+    }
+
+    /// Each with the place of its checksum in this node.
+    fn children(&self, node: &[u8]) -> Vec<(Self, usize)> {
+        let count = field(node, 2, 2);
+        let child =
+            |index: usize| Self::at(field(node, 8 + 16 * (count + 1) + 8 * index, 8), self.is_of_tables, self.widths);
+        let table = |at: usize| {
+            let widths = [42, 47].map(|flag| (node[at + flag] != 0).then(|| field(node, at + flag + 1, 4)));
+            (node[at + 9] != 0).then(|| (Self::at(field(node, at + 10, 8), false, widths), at + 18))
+        };
+        match node[0] {
+            2 => (0..=count).map(|index| (child(index), 8 + 16 * index)).collect(),
+            _ if self.is_of_tables => {
+                (0..count).filter_map(|index| table(field(node, 4 * (count + index), 4))).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn checksum(&self, node: &[u8]) -> [u8; 16] {
+        let count = field(node, 2, 2);
+        let (start, widths) =
+            if node[0] == 2 { (8 + 24 * (count + 1), &self.widths[..1]) } else { (4, &self.widths[..]) };
+        let (mut offsets_end, mut end) =
+            (start, start + 4 * count * widths.iter().filter(|width| width.is_none()).count());
+        for width in widths {
+            offsets_end += if width.is_none() { 4 * count } else { 0 };
+            end = width.map_or_else(|| field(node, offsets_end - 4, 4), |width| end + width * count);
+        }
+        XxHash3_128::oneshot(&node[..end.min(node.len())]).to_le_bytes()
+    }
+}
+
+impl Database {
+    fn load(world: &World) -> Self {
+        let superblock = load(world, Address { disk: DiskId(0), block: 0 });
+        let (table, pages) =
+            (load(world, block_at(&superblock[ROOT_POINTER..])), field(&superblock, ROOT_POINTER - 8, 8) / 4096);
+        assert!(pages <= BLOCK as usize / POINTER_BYTES, "{pages} pages");
+        let page = |pointer: &[u8]| match block_at(pointer) {
+            Address { block: 0, .. } => vec![0; BLOCK as usize],
+            at => load(world, at).to_vec(),
+        };
+        let file = table.chunks(POINTER_BYTES).take(pages).flat_map(page).collect();
+        Self { superblock, table, file }
+    }
+
+    fn store(mut self, world: &World) {
+        for (pointer, page) in self.table.chunks_exact_mut(POINTER_BYTES).zip(self.file.chunks(BLOCK as usize)) {
+            if block_at(pointer).block != 0 && pointer[16..] != checksum(page) {
+                store(world, block_at(pointer), &Buffer::copy_of(page));
+                pointer[16..].copy_from_slice(&checksum(page));
+            }
+        }
+        store(world, block_at(&self.superblock[ROOT_POINTER..]), &self.table);
+        self.superblock[ROOT_POINTER + 16..][..8].copy_from_slice(&checksum(&self.table));
+        let sum = checksum(&self.superblock[16..]);
+        self.superblock[8..16].copy_from_slice(&sum);
+        Member::slots(DISK_BYTES / BLOCK)
+            .for_each(|block| store(world, Address { disk: DiskId(0), block }, &self.superblock));
+    }
+
+    /// Mutates a node at or below `node`, and returns the checksum that `node` then has.
+    fn forge_node(&mut self, node: &Node, random: &mut StdRng) -> [u8; 16] {
+        let children = node.children(&self.file[node.bytes.clone()]);
+        match children.choose(random).filter(|_| random.random_bool(0.8)) {
+            Some((child, at)) => {
+                let sum = self.forge_node(child, random);
+                self.file[node.bytes.start + at..][..16].copy_from_slice(&sum);
+            }
+            None => {
+                let bytes = &mut self.file[node.bytes.clone()];
+                let (count, used) = (field(bytes, 2, 2), bytes.iter().rposition(|&byte| byte != 0).unwrap());
+                match random.random_range(0..4) {
+                    // The child is then the node itself, its parent, a free page, or a huge one.
+                    0 if bytes[0] == 2 => {
+                        let page = [node.bytes.start as u64 / BLOCK - 1, random.random_range(0..99), 20 << 59];
+                        let at = 8 + 16 * (count + 1) + 8 * random.random_range(0..=count);
+                        bytes[at..at + 8].copy_from_slice(&page.choose(random).unwrap().to_le_bytes());
+                    }
+                    0 | 1 => bytes[random.random_range(0..=used)] ^= 1 << random.random_range(0..8),
+                    2 => mutate(&mut bytes[random.random_range(0..=used).min(BLOCK as usize - 16)..], random),
+                    _ => mutate(bytes, random),
+                }
+            }
+        }
+        node.checksum(&self.file[node.bytes.clone()])
+    }
+
+    /// With `fits`, the database's own checksums are made to fit too.
+    fn forge(&mut self, fits: bool, random: &mut StdRng) {
+        let slot = 64 + 128 * usize::from(self.file[9] & 1);
+        let (root, before) = (slot + [8, 40].choose(random).unwrap(), self.file[..BLOCK as usize].to_vec());
+        if random.random_bool(0.05) {
+            mutate(&mut self.file[..slot + 112], random);
+        } else {
+            let sum = self.forge_node(&Node::at(field(&self.file, root, 8), true, [None; 2]), random);
+            self.file[root + 8..][..16].copy_from_slice(&sum);
+        }
+        let sum = XxHash3_128::oneshot(&self.file[slot..slot + 112]).to_le_bytes();
+        self.file[slot + 112..][..16].copy_from_slice(&sum);
+        if !fits {
+            self.file[slot..slot + 128].copy_from_slice(&before[slot..slot + 128]);
+        }
+    }
+}
+
+/// Enough commits to go through the database's free pages, and through most of its nodes.
+fn churn(world: &Arc<World>, files: &[(String, Ino)]) {
+    let options = Options { cache_bytes: 32 * MIB, ..Options::default() };
+    let Ok(engine) = Engine::open(world.power_cut(0).assemble(&[]).unwrap(), &options) else { return };
+    for round in files.chunks(files.len() / 4) {
+        for (name, ino) in round.iter().step_by(3) {
+            _ = (read(&engine, *ino, 0, 9), block_on(engine.unlink(Ino::ROOT, name.as_bytes())));
+            _ = create(&engine, Ino::ROOT, &format!("new {name}"), 0o100_644);
+        }
+        _ = block_on(engine.sync());
+    }
+    _ = engine.close();
+}
+
+#[test]
+fn a_forged_node_ends_nothing_and_is_repaired() {
+    let outcomes = simulate(crate::seeds(0..3), |seed| {
+        let pristine = World::formatted(1, 1, seed);
+        let engine = pristine.open(&[]);
+        let film = put(&engine, "film", &noise(1, 300_000));
+        let files: Vec<_> = (0..80)
+            .map(|number| format!("{number:0>60}"))
+            .map(|name| (name.clone(), put(&engine, &name, b"small")))
+            .collect();
+        // The file shrinks by halves.
+        (0..4).for_each(|number| _ = (put(&engine, &format!("{number}"), b""), block_on(engine.sync()).unwrap()));
+        engine.close().unwrap();
+
+        let mut random = StdRng::seed_from_u64(seed);
+        let is_repaired = |number: &usize| {
+            println!("forgery {number}");
+            let (world, mut database) = (pristine.power_cut(0), Database::load(&pristine));
+            database.forge(!number.is_multiple_of(4), &mut random);
+            database.store(&world);
+            exercise(&world.power_cut(0), film, false);
+            churn(&world, &files);
+            let diagnosis = diagnose(&world);
+            let needs_repair = !diagnosis.examination.problems.is_empty();
+            if !diagnosis.examination.is_repairable() {
+                return false;
+            } else if needs_repair {
+                diagnosis.repair().unwrap();
+                assert_eq!(diagnose(&world).examination.problems, [""; 0]);
+            }
+            let engine = world.open(&[]);
+            put(&engine, "after", b"the repair");
+            engine.close().unwrap();
+            needs_repair
+        };
+        (0..FORGERIES_PER_SEED).filter(is_repaired).count()
+    });
+    let repaired: usize = outcomes.iter().map(|count| count.parse::<usize>().unwrap()).sum();
+    println!("{repaired} of {} forgeries needed repair", FORGERIES_PER_SEED * outcomes.len());
+    assert!((1..FORGERIES_PER_SEED * outcomes.len()).contains(&repaired), "{outcomes:?}");
 }

@@ -4,11 +4,14 @@
 
 mod busy_files;
 mod damage;
+mod dropped_flushes;
 mod failures;
 mod forgery;
 mod metadata_disks;
+mod metadata_space;
 mod model;
 mod power_cuts;
+mod repair;
 mod semantics;
 mod simulation;
 mod workload;

@@ -15,8 +15,13 @@ use crate::world::{World, calibration};
 
 const STEPS: usize = 120;
 
+/// The chance of a cut before each write and flush: `TACTFS_CUT_CHANCE`, or else `usual`.
+pub fn cut_chance(usual: f64) -> f64 {
+    std::env::var("TACTFS_CUT_CHANCE").map_or(usual, |text| text.parse().expect("TACTFS_CUT_CHANCE is from 0 to 1"))
+}
+
 /// Whether `found` could be what is left of a file that went through `versions`, the first of them durable.
-fn is_mixture(found: &[u8], versions: &[&Arc<Vec<u8>>]) -> bool {
+pub fn is_mixture(found: &[u8], versions: &[&Arc<Vec<u8>>]) -> bool {
     let sizes = versions.iter().map(|version| version.len());
     let fits = (sizes.clone().min().unwrap()..=sizes.max().unwrap()).contains(&found.len());
     fits && found.chunks(BLOCK as usize).zip((0..).step_by(BLOCK as usize)).all(|(block, start)| {
@@ -68,7 +73,7 @@ fn run(seed: u64, lying: bool) -> Result<(usize, u64), String> {
     let mut workload = Workload::new(&world, seed);
     let suspect = (copies == 2).then(|| random.random_range(0..members));
     let mut control = world.control();
-    (control.cut_chance, control.lying) = (0.04, lying);
+    (control.cut_chance, control.lying) = (cut_chance(0.04), lying);
     control.treacherous = suspect.filter(|_| random.random());
     control.dying = suspect.filter(|_| random.random()).map(|disk| (disk, random.random_range(1..100)));
     drop(control);

@@ -43,6 +43,8 @@ fn run_here<T: Debug + Send + 'static>(seed: u64, body: fn(u64) -> T) -> ! {
     let mut one_core = rustix::thread::CpuSet::new();
     one_core.set(rustix::thread::sched_getcpu());
     rustix::thread::sched_setaffinity(None, &one_core).unwrap();
+    // A thread that is woken would otherwise push aside the one that is still handing over to it.
+    libc_hooks::forbid_preemption_on_waking();
     threads::begin(seed);
     // A new thread draws its hash maps' keys anew.
     let outcome = thread::spawn(move || body(seed)).join().unwrap();

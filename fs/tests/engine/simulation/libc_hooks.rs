@@ -113,3 +113,9 @@ hook!(fn pthread_join(id: pthread_t, outcome: *mut *mut c_void) -> c_int, |turn,
     }
     real(id, outcome)
 });
+
+/// For this thread and those that it starts. It only saves time, so a refusal does not matter.
+pub fn forbid_preemption_on_waking() {
+    // SAFETY: all zeros is a valid `sched_param`, and it outlives the call.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &mem::zeroed()) };
+}
