@@ -7,7 +7,7 @@ use std::process::Command;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::mount_entry::MountEntry;
+use super::mount_entry::{Line, MountEntry};
 use super::mount_table;
 
 /// With `detach`, the mount goes from the directory at once even if files are open.
@@ -51,14 +51,13 @@ pub(super) fn detach_everywhere(mount: &MountEntry) -> io::Result<()> {
     outcome
 }
 
-/// Clears away what a killed daemon has left on `directory`, if that was this user's and had one of these `sources`.
-pub(super) fn clear_dead_mount(directory: &Path, sources: &[String]) -> io::Result<()> {
+/// Clears away what a killed daemon has left on `directory`, if that was this user's, and of the same pool.
+pub(super) fn clear_dead_mount(directory: &Path, is_same_pool: impl FnOnce(&Line) -> bool) -> io::Result<()> {
     let Some(line) = mount_table::at(directory)? else { return Ok(()) };
-    let is_same_pool = sources.iter().any(|source| line.has_source(source));
     let could_be_ours = line.entry.is_tactfs || line.entry.is_plain_fuse;
     if !could_be_ours || mount_table::has_daemon(&line.entry) != Some(false) {
         Ok(())
-    } else if is_same_pool && line.entry.owner == Some(rustix::process::getuid().as_raw()) {
+    } else if is_same_pool(&line) && line.entry.owner == Some(rustix::process::getuid().as_raw()) {
         tracing::warn!(
             "replacing the mount on {directory:?}, whose daemon has ended; programs must open their files again"
         );

@@ -44,13 +44,13 @@ impl Mount {
 
     fn attach(engine: Engine, directory: &Path, options: &MountOptions) -> io::Result<Self> {
         let directory = mount_table::resolve(directory)?;
-        let sources = sources(&engine, options);
+        let source = options.name.clone().unwrap_or_else(|| format!("{SOURCE_PREFIX}{}", engine.uuid()));
         // Before the mount, so that no `sync` misses a write.
         let relay = relay_sync(&engine, options);
-        clear_dead_mount(&directory, &sources)?;
+        clear_dead_mount(&directory, |dead| dead.has_source(&source) || names_pool(dead, &engine))?;
         let adapter = Adapter::new(engine.clone());
         let notifier = adapter.notifier();
-        let session = attach(adapter, &directory, &sources[0], options)?;
+        let session = attach(adapter, &directory, &source, options)?;
         notifier.get_or_init(|| session.notifier());
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".into()).spawn(move || drop(end.send(session.run())))?;
@@ -117,10 +117,9 @@ impl Mount {
     }
 }
 
-/// What the mount table is to show, and then the pool's other names.
-fn sources(engine: &Engine, options: &MountOptions) -> Vec<String> {
-    let tags = [Some(engine.uuid().to_string()), pollster::block_on(engine.status()).label];
-    options.name.iter().cloned().chain(tags.iter().flatten().map(|tag| format!("{SOURCE_PREFIX}{tag}"))).collect()
+fn names_pool(line: &Line, engine: &Engine) -> bool {
+    let status = pollster::block_on(engine.status());
+    status.label.iter().chain([&status.uuid]).any(|tag| line.has_source(&format!("{SOURCE_PREFIX}{tag}")))
 }
 
 fn relay_sync(engine: &Engine, options: &MountOptions) -> Option<SyncRelay> {
