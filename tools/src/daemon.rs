@@ -7,13 +7,29 @@ use serde::de::DeserializeOwned;
 use tactfs_fs::control::{Client, Request};
 use tactfs_fs::mount_table::{self, MountEntry};
 
+use crate::output::escape;
+
 /// The tactfs mount that `path` is in, and whether `path` is its root.
 pub fn mount_of(path: &Path) -> Result<(MountEntry, bool)> {
     let (mount, is_root) = mount_table::containing(path).with_context(|| format!("cannot find {path:?}"))?;
     // With `nosubtype` and `fsname=`, nothing tells a dead mount of ours from any other.
     let is_dead = || mount.is_plain_fuse && mount_table::has_daemon(&mount) == Some(false);
-    ensure!(mount.is_tactfs || is_dead(), "{path:?} is not on a tactfs mount; mount the pool with `tactfs mount`");
+    ensure!(mount.is_tactfs || is_dead(), "{path:?} is not on a tactfs mount; {}", how_to_mount(path));
     Ok((mount, is_root))
+}
+
+/// A pool in fstab that is not mounted has most likely failed to at boot.
+fn how_to_mount(path: &Path) -> String {
+    let table = std::fs::read_to_string("/etc/fstab").unwrap_or_default();
+    let lines = table.lines().filter(|line| !line.trim_start().starts_with('#'));
+    let mut pools = lines.filter_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, directory, "tactfs", ..] => Some(Path::new(directory)),
+        _ => None,
+    });
+    match pools.find(|directory| std::path::absolute(path).is_ok_and(|path| path.starts_with(directory))) {
+        Some(directory) => format!("`mount {}` mounts the pool, or says why it cannot", escape::shell_word(directory)),
+        None => "mount the pool with `tactfs mount`".into(),
+    }
 }
 
 /// The tactfs mount whose root is `directory`.

@@ -262,6 +262,7 @@ fn the_line_that_mkfs_gives_for_fstab_suits_mount_and_systemd() {
 
         plug sdb
         tactfs mkfs /dev/sdb | tail -n 1 >/etc/fstab
+        refused '`mount /srv/media` mounts the pool' tactfs status /srv/media
         mount -a
         says /dev/sdb tactfs status /srv/media
         /usr/lib/systemd/system-generators/systemd-fstab-generator "$PWD"/{units,units,units}

@@ -98,6 +98,26 @@ fn umount_gets_rid_of_a_stuck_daemons_mount_by_force_or_lazily() {
 }
 
 #[test]
+fn an_ordinary_user_can_force_their_own_mount_off_and_nobody_replaces_it() {
+    run(r#"
+        mount -t fusectl none /sys/fs/fuse/connections || mountpoint /sys/fs/fuse/connections
+        chmod a+rwx . /dev/fuse a.img
+        chown nobody /srv/media
+        wrapper=(setpriv --reuid=nobody --regid=nogroup --clear-groups)
+        start a.img
+        crash
+        refused 'cannot mount' tactfs mount a.img /srv/media
+        start a.img
+        mounts 1
+        kill -STOP $daemon
+        says 'did not answer' "${wrapper[@]}" tactfs umount --force /srv/media
+        mounts 0
+        kill -CONT $daemon
+        ends 0
+    "#);
+}
+
+#[test]
 fn an_aborted_connection_is_a_failure_that_a_restart_mends() {
     run(r#"
         mkdir connections
