@@ -4,7 +4,7 @@
 first_boot() {
     tactfs mkfs --size 64M /root/restart.img >/dev/null
     mkdir /srv/restart
-    systemd-run --quiet --unit restart --service-type notify --property Restart=on-failure \
+    systemd-run --quiet --unit restart --service-type notify --property Restart=on-failure --property StartLimitIntervalSec=0 \
         tactfs mount --foreground /root/restart.img /srv/restart
     exec 3>/srv/restart/open
     echo kept >&3
@@ -22,6 +22,16 @@ first_boot() {
     wait $!
     within 30 grep -qs kept /srv/restart/open
     test "$(findmnt --noheadings /srv/restart | wc -l)" = 1
+
+    # And wherever else in a sync the kill may come.
+    while true; do sync; done &
+    for _ in 1 2 3 4; do
+        daemon=$(systemctl show --value --property MainPID restart)
+        kill -KILL "$daemon"
+        within 30 is_gone "/proc/$daemon"
+        within 30 systemctl --quiet is-active restart
+    done
+    kill $!
     systemctl stop restart
 
     exec 3</srv/media/40000.mp3

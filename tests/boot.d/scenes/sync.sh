@@ -1,6 +1,15 @@
 # shellcheck shell=bash
 # What was moved in or written before `sync` survives a power cut straight after it.
 
+# Suspending syncs, and then freezes the daemon. This kind of it wakes by itself.
+first_boot() {
+    echo freezer >/sys/power/pm_test
+    echo 1 >/sys/module/suspend/parameters/pm_test_delay
+    seq 100000 >/srv/media/before-sleep
+    echo freeze >/sys/power/state
+    kernel_is_untroubled
+}
+
 before_cut() {
     cp /host/films/250000.mkv /root/moved
     sync

@@ -3,7 +3,7 @@
 
 after_cut() {
     local letter
-    udevadm trigger --subsystem-match block
+    udevadm trigger "$(disk a)" "$(disk b)"
     udevadm settle --timeout 60
     for letter in a b; do
         test "$(lsblk --noheadings --raw --output FSTYPE,LABEL "$(disk "$letter")")" = 'tactfs media'
