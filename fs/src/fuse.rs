@@ -32,6 +32,7 @@ use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::namespace::{Attributes, Changes, Expect, NewInode, OnExisting};
 use crate::read::Handle;
+use crate::space::Space;
 use crate::write::{Allocation, Seek, Write};
 
 /// Every change comes through the kernel, so what it has cached stays true.
@@ -465,18 +466,11 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let (space, block) = (self.0.engine.space(), BLOCK as u32);
-        let free = space.free_blocks;
-        reply.statfs(
-            space.total_blocks,
-            free,
-            free,
-            space.inodes,
-            space.free_inodes,
-            block,
-            MAX_NAME_BYTES as u32,
-            block,
-        );
+        let (engine, block) = (self.0.engine.clone(), BLOCK as u32);
+        self.0.engine.begin(async move {
+            let Space { total_blocks, free_blocks: free, inodes, free_inodes } = engine.settled_space().await;
+            reply.statfs(total_blocks, free, free, inodes, free_inodes, block, MAX_NAME_BYTES as u32, block);
+        });
     }
 
     fn setxattr(

@@ -4,5 +4,5 @@ mod account;
 mod promise;
 
 pub use self::account::Space;
-pub(crate) use self::account::SpaceAccount;
+pub(crate) use self::account::{Loan, SpaceAccount};
 pub(crate) use self::promise::Promise;

@@ -35,6 +35,8 @@ pub(crate) enum Event {
 
 pub(crate) enum Stop {
     Wait(Event),
+    /// Run it again once all that has been accepted is written and committed, which gives back what that has borrowed.
+    Flush,
     Fail(Error),
 }
 

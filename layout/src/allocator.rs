@@ -4,8 +4,11 @@ mod disk;
 mod free_runs;
 mod mirrors;
 mod pool;
+mod reserve;
 mod tenant;
 
 pub use disk::BLOCKS_PER_METADATA_BLOCK;
 pub use pool::{Allocator, Wanted};
+#[doc(hidden)]
+pub use reserve::MetadataRoom;
 pub use tenant::MetadataUse;

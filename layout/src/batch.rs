@@ -14,6 +14,8 @@ pub struct Batch {
     /// A block is not allocated again until the batch that frees it is durable, so all claims can be applied first.
     pub(crate) freed: Vec<Run>,
     value_bytes: u64,
+    /// With the keys, and the database's offsets.
+    put_bytes: u64,
     freed_blocks: u64,
 }
 
@@ -21,6 +23,7 @@ impl Batch {
     pub fn put(&mut self, item: &Item) {
         let (key, value) = item.encode();
         self.value_bytes += value.len() as u64;
+        self.put_bytes += (key.0.len() + value.len()) as u64 + 8;
         self.items.insert(key, Some(value));
     }
 
@@ -62,6 +65,12 @@ impl Batch {
 
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// About what committing adds to the metadata for good, in pages that are half full.
+    #[doc(hidden)]
+    pub fn growth_blocks(&self) -> u64 {
+        2 * self.put_bytes / BLOCK
     }
 
     /// A generous guess at the metadata blocks that committing takes: any change may copy a page of its own.

@@ -12,12 +12,14 @@ use tactfs_layout::inode::Inode;
 use tactfs_layout::item::{Counters, Item};
 use tactfs_layout::units::Ino;
 
+use super::timer::Timer;
 use crate::error::{Error, Result};
 use crate::step::{Event, Step, Stop, Waiters, until};
 
-const INTERVAL_S: f64 = 5.0;
 /// A batch of this many changes is committed early; at twice as many, further changes wait.
 const EAGER_CHANGES: usize = 40_000;
+/// Of inodes, in pages that are half full.
+const RECORDS_PER_BLOCK: u64 = 12;
 
 enum Condition {
     Writable,
@@ -35,11 +37,13 @@ pub(crate) struct Ledger {
     /// The commit that changes made now belong to.
     open: u64,
     durable: u64,
+    last_deletion: u64,
     /// Asking for a commit is no change, so a step that is still preparing may.
     wanted: Cell<u64>,
-    opened_s: f64,
-    /// Blocks that the commit under way frees.
+    timer: Timer,
+    /// Blocks that the commit under way frees, and about how many it adds to the metadata.
     freeing_blocks: u64,
+    growing_blocks: u64,
     condition: Condition,
     /// What has been accepted is being made durable for the last time.
     is_closing: bool,
@@ -54,9 +58,11 @@ impl Ledger {
             changed: HashSet::new(),
             open: 1,
             durable: 0,
+            last_deletion: 0,
             wanted: Cell::new(0),
-            opened_s: 0.0,
+            timer: Timer::default(),
             freeing_blocks: 0,
+            growing_blocks: 0,
             condition: if is_read_only { Condition::ReadOnly } else { Condition::Writable },
             is_closing: false,
             waiters,
@@ -150,11 +156,22 @@ impl Ledger {
 
     pub fn count_deleted_inode(&mut self) {
         self.counters.inodes = self.counters.inodes.saturating_sub(1);
+        self.last_deletion = self.open;
+    }
+
+    /// The commit that the latest deletion of an inode belongs to.
+    pub fn last_deletion(&self) -> u64 {
+        self.last_deletion
     }
 
     /// Blocks that are free once everything is committed.
     pub fn pending_free_blocks(&self) -> u64 {
         self.batch.freed_blocks() + self.freeing_blocks
+    }
+
+    /// About what the metadata grows by once everything is committed.
+    pub fn pending_growth_blocks(&self) -> u64 {
+        self.batch.growth_blocks() + self.changed.len() as u64 / RECORDS_PER_BLOCK + self.growing_blocks
     }
 
     fn changes(&self) -> usize {
@@ -191,10 +208,13 @@ impl Ledger {
         Err(Stop::Wait(Event::Committed))
     }
 
+    /// A program has finished with something in the open batch.
+    pub fn hasten(&mut self) {
+        self.timer.hasten();
+    }
+
     pub fn commit_if_due(&mut self, now_s: f64) {
-        if self.changes() == 0 {
-            self.opened_s = now_s;
-        } else if now_s >= self.opened_s + INTERVAL_S {
+        if self.timer.handle_tick(now_s, self.changes() > 0) {
             self.request_commit(self.open);
         }
     }
@@ -212,12 +232,14 @@ impl Ledger {
         }
         self.counters.unwritten_blocks = unwritten_blocks;
         batch.put(&Item::Counters(self.counters));
-        (self.open, self.opened_s, self.freeing_blocks) = (self.open + 1, now_s, batch.freed_blocks());
+        self.timer.handle_sealed(now_s);
+        (self.open, self.freeing_blocks) = (self.open + 1, batch.freed_blocks());
+        self.growing_blocks = batch.growth_blocks();
         batch
     }
 
     pub fn handle_committed(&mut self) {
-        (self.durable, self.freeing_blocks) = (self.durable + 1, 0);
+        (self.durable, self.freeing_blocks, self.growing_blocks) = (self.durable + 1, 0, 0);
         self.waiters.wake(Event::Committed);
     }
 }

@@ -7,7 +7,7 @@ use super::shared::Engine;
 use super::state::State;
 use crate::error::{Error, Result};
 use crate::inodes::Node;
-use crate::step::{Event, Step, until};
+use crate::step::{Event, Step, Stop, until};
 use crate::write::JobId;
 
 /// The kernel may let go of an unlinked file only while the first attempt is under way.
@@ -26,21 +26,50 @@ impl Engine {
         if self.lock().ledger.is_read_only() {
             return Ok(());
         }
+        // Data that is stranded may find room once the deletions are committed.
+        match self.flush().await {
+            Err(Error::NoSpace) => self.flush().await,
+            outcome => outcome,
+        }
+    }
+
+    /// One file that cannot be written does not keep the rest from being committed.
+    async fn flush(&self) -> Result<()> {
         let started = self.step(|state| {
             let (write_back, mut storage) = state.writing();
-            Ok((write_back.start_all(&mut storage)?, write_back.jobs().latest()))
+            Ok((write_back.start_all(&mut storage)?, write_back.jobs().latest(), storage.space.loans()))
         });
-        let (files, last) = started.await?;
+        let ((files, last, loans), mut written) = (started.await?, Ok(()));
         for ino in files {
-            self.await_jobs(ino, last).await?;
+            written = written.and(self.await_jobs(ino, last).await);
         }
+        self.await_deletions().await?;
+        self.commit().await?;
+        let mut state = self.lock();
+        written.inspect(|()| state.space.repay(loans)).and(state.ledger.check_writable())
+    }
+
+    async fn await_deletions(&self) -> Result<()> {
         self.step(|state| {
             state.ledger.check_writable()?;
             until(state.inodes.marks().deletable().is_empty(), Event::Orphans)
         })
-        .await?;
-        self.commit().await?;
-        self.lock().ledger.check_writable()
+        .await
+    }
+
+    /// Commits the deletions so far, if there are any, and then until the store has given back the pages that they freed.
+    pub(super) async fn finish_deleting(&self) -> Result<()> {
+        self.await_deletions().await?;
+        let last = self.lock().ledger.last_deletion();
+        self.step(|state| state.ledger.await_commit(last)).await?;
+        for _ in 0..RECOVERY_ATTEMPTS {
+            if !self.0.store.has_pages_to_rewrite() {
+                break;
+            }
+            self.lock().ledger.commit_soon();
+            self.commit().await?;
+        }
+        Ok(())
     }
 
     /// Returns once the file's data as of now is on the disks, so that the next commit includes it.
@@ -70,17 +99,36 @@ impl Engine {
 
     /// Runs a step that needs space. If there is none, finishes whatever is about to free some and tries again.
     pub(super) async fn step_with_space<T>(&self, mut step: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
-        let is_freeing =
-            |state: &State| state.ledger.pending_free_blocks() > 0 || !state.inodes.marks().deletable().is_empty();
-        let mut result = self.step(&mut step).await;
-        for attempt in 0..RECOVERY_ATTEMPTS {
-            if !matches!(result, Err(Error::NoSpace)) || (attempt > 0 && !is_freeing(&self.lock())) {
-                break;
+        let mut shortage = None;
+        self.step_in_spare_space(|state| {
+            step(state).inspect_err(|stop| {
+                if matches!(stop, Stop::Flush | Stop::Fail(Error::NoSpace)) {
+                    shortage.get_or_insert_with(|| state.space.note_shortage());
+                }
+            })
+        })
+        .await
+    }
+
+    /// The same for background work, which gives way to those.
+    pub(super) async fn step_in_spare_space<T>(&self, mut step: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
+        let mut attempts = 0;
+        loop {
+            let outcome = self.step(|state| match step(state) {
+                Err(Stop::Flush) => Ok(None),
+                outcome => outcome.map(Some),
+            });
+            match outcome.await {
+                Ok(Some(value)) => return Ok(value),
+                Ok(None) => self.sync().await?,
+                Err(Error::NoSpace) if attempts == 0 || (attempts < RECOVERY_ATTEMPTS && self.lock().is_freeing()) => {
+                    attempts += 1;
+                    self.sync().await?;
+                    self.finish_deleting().await?;
+                }
+                Err(error) => return Err(error),
             }
-            self.sync().await?;
-            result = self.step(&mut step).await;
         }
-        result
     }
 
     pub(super) fn run_committer(&self) {

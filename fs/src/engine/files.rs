@@ -13,7 +13,7 @@ use super::state::State;
 use crate::error::{Error, Result};
 use crate::read::{Data, Handle, MAX_TRANSFER_BYTES, Opened};
 use crate::step::{Event, Step, Stop, until};
-use crate::write::{Acceptance, Allocating, Allocation, Seek, Write};
+use crate::write::{Acceptance, Allocating, Allocation, Paring, Seek, Write};
 
 impl State {
     fn release(&mut self, handle: Handle) -> Option<()> {
@@ -22,6 +22,9 @@ impl State {
         reads.close(backing, handle, file);
         self.inodes.count_handle(file, writable, -1);
         if writable {
+            if self.inodes.node(file.head()).changed_in() > self.ledger.durable() {
+                self.ledger.hasten();
+            }
             self.write_back.jobs().close_windows_if_done(&self.inodes, &mut self.space, handle.ino);
         }
         self.namespace.release_if_unused(&mut self.inodes, handle.ino);
@@ -138,15 +141,16 @@ impl Engine {
         );
         match self.step_with_space(&mut step).await {
             Err(Error::NoSpace) if may_be_short => {
-                let available = self.step(|State { inodes, space, .. }| {
-                    Ok(space.available_blocks(inodes.file(inodes.pin_file(handle.ino)?).copies))
+                let fitting_end = self.step(|State { inodes, space, .. }| {
+                    let file = inodes.file(inodes.pin_file(handle.ino)?);
+                    let range = start..end.load(Ordering::Relaxed);
+                    Ok(Acceptance::fitting_end(file, &range, space.available_blocks(file.copies)))
                 });
-                let fitting_end = block_floor(start) + available.await? * BLOCK;
-                if fitting_end <= start {
+                let fitting_end = fitting_end.await?;
+                if fitting_end <= start || end.fetch_min(fitting_end, Ordering::Relaxed) <= fitting_end {
                     return Err(Error::NoSpace);
                 }
-                end.fetch_min(fitting_end, Ordering::Relaxed);
-                self.step(step).await
+                self.step_with_space(step).await
             }
             result => result,
         }
@@ -157,11 +161,8 @@ impl Engine {
         if range.is_empty() {
             return Err(Error::Invalid("the range is empty"));
         }
-        if allocation.punch {
-            let head_end = block_ceil(range.start).min(range.end);
-            for edge in [range.start..head_end, block_floor(range.end).max(head_end)..range.end] {
-                self.zero_part_of_block(ino, edge).await?;
-            }
+        if allocation.punch && !allocation.reserve {
+            self.pare(ino, block_ceil(range.start)..block_floor(range.end).min(MAX_FILE_BYTES - BLOCK)).await?;
         }
         self.step_with_space(change(
             |state| Allocating::prepare(&state.inodes, &state.space, &state.ledger, ino, range.clone(), allocation),
@@ -170,7 +171,27 @@ impl Engine {
                 allocating.apply(write_back.jobs_mut(), &mut storage);
             },
         ))
-        .await
+        .await?;
+        // These are overwrites, which always find space. So they come last, and a refusal has changed nothing.
+        if allocation.punch {
+            let head_end = block_ceil(range.start).min(range.end);
+            for edge in [range.start..head_end, block_floor(range.end).max(head_end)..range.end] {
+                self.zero_part_of_block(ino, edge).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes the end of a range in as many steps as it takes to leave what can go in one.
+    pub(super) async fn pare(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        let apply = |state: &mut State, paring: Option<Paring>| {
+            let (write_back, mut storage) = state.writing();
+            paring.map(|paring| paring.apply(write_back.jobs_mut(), &mut storage)).is_some()
+        };
+        while self.step(change(|state| Paring::prepare(&state.inodes, &state.space, ino, range.clone()), apply)).await?
+        {
+        }
+        Ok(())
     }
 
     /// Writes zeros over a range within one block, if it holds data.

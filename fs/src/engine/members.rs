@@ -1,6 +1,6 @@
 //! Disks that join and leave while the pool is mounted.
 
-use tactfs_layout::assembly::NamedDevice;
+use tactfs_layout::assembly::{Label, NamedDevice};
 use tactfs_layout::calibration::Calibration;
 use tactfs_layout::error::StoreError;
 use tactfs_layout::store::Superblocks;
@@ -48,7 +48,7 @@ impl Engine {
     }
 
     fn take_in(&self, named: NamedDevice, calibration: Calibration, joining: Joining) -> Result<()> {
-        let blocks = named.device.size_bytes() / BLOCK;
+        let (blocks, path) = (named.device.size_bytes() / BLOCK, named.path.clone());
         if blocks < MIN_DISK_BYTES / BLOCK || !calibration.is_sound() {
             return Err(Error::Declined(format!("{:?} is too small, or has not been measured", named.path)));
         }
@@ -61,7 +61,7 @@ impl Engine {
             disks.insert(new, worker);
             *pool = changed;
             labels.resize(pool.members.len(), calibration.clone().into());
-            labels[new.index()] = calibration.into();
+            labels[new.index()] = Label::named(path, calibration);
             Ok(())
         })?;
         self.survey_after_change(matches!(joining, Joining::Data))

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tactfs_layout::inode::MAX_FILE_BYTES;
 use tactfs_layout::units::Ino;
 
 use super::shared::{Engine, change, operation};
@@ -36,7 +37,7 @@ impl Engine {
     /// With no name, the inode is deleted on its last close unless it has been linked.
     pub async fn create(&self, directory: Ino, name: Option<&[u8]>, new: &NewInode) -> Result<Attributes> {
         self.step_with_space(change(
-            |state| Creation::prepare(&state.inodes, &state.space, directory, name, new),
+            |state| Creation::prepare(&state.inodes, &state.space, &state.ledger, directory, name, new),
             |state, creation| creation.apply(&mut state.namespace, &mut state.inodes, &mut state.ledger),
         ))
         .await
@@ -48,7 +49,14 @@ impl Engine {
         }
         self.step_with_space(change(
             |state| {
-                let linking = Linking::prepare(&state.namespace, &state.inodes, &state.space, ino, (directory, name))?;
+                let linking = Linking::prepare(
+                    &state.namespace,
+                    &state.inodes,
+                    &state.space,
+                    &state.ledger,
+                    ino,
+                    (directory, name),
+                )?;
                 let (write_back, mut storage) = state.writing();
                 Ok((write_back.prepare_publication(&mut storage, linking.published().as_slice())?, linking))
             },
@@ -91,7 +99,8 @@ impl Engine {
         }
         self.step_with_space(change(
             |state| {
-                let renaming = Renaming::prepare(&state.inodes, &state.space, [from, to], on_existing, whiteout)?;
+                let renaming =
+                    Renaming::prepare(&state.inodes, &state.space, &state.ledger, [from, to], on_existing, whiteout)?;
                 let (write_back, mut storage) = state.writing();
                 Ok((write_back.prepare_publication(&mut storage, &renaming.published())?, renaming))
             },
@@ -157,6 +166,9 @@ impl Engine {
     }
 
     pub async fn change(&self, ino: Ino, changes: &Changes) -> Result<Attributes> {
+        if let Some(size) = changes.size.filter(|&size| size < MAX_FILE_BYTES) {
+            self.pare(ino, size..MAX_FILE_BYTES).await?;
+        }
         self.step(change(
             |State { inodes, .. }| {
                 Ok((inodes.pin(ino)?, changes.size.map(|size| Truncation::prepare(inodes, ino, size)).transpose()?))
@@ -195,7 +207,7 @@ impl Engine {
     pub async fn set_attribute(&self, ino: Ino, name: &[u8], value: Option<&[u8]>, expect: Expect) -> Result<()> {
         AttributeChange::check(name, value)?;
         self.step_with_space(change(
-            |state| AttributeChange::prepare(&state.inodes, &state.space, ino, (name, value), expect),
+            |state| AttributeChange::prepare(&state.inodes, &state.space, &state.ledger, ino, (name, value), expect),
             |state, change| change.apply(&mut state.inodes, &mut state.ledger, &mut state.space),
         ))
         .await

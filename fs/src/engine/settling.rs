@@ -111,14 +111,15 @@ impl Engine {
         self.lock().write_back.jobs_mut().set_moving(ino, true);
         let moved = async {
             for batch in 0..mover.batches() {
-                let last = self.step_with_space(change(
+                let started = self.step_in_spare_space(change(
                     |state| mover.prepare(&mut state.writing().1, batch),
                     |state, prepared| {
                         let (write_back, mut storage) = state.writing();
                         prepared.apply(write_back, &mut storage)
                     },
                 ));
-                self.await_jobs(ino, last.await?).await?;
+                let (last, _moving) = started.await?;
+                self.await_jobs(ino, last).await?;
             }
             Ok(())
         };
@@ -138,7 +139,7 @@ impl Engine {
             let is_gone = self.step(operation(
                 |State { write_back, inodes, space, ledger, .. }| {
                     space.admit_deletion(ledger)?;
-                    Reclaiming::prepare(inodes, ledger, write_back.jobs(), ino)
+                    Reclaiming::prepare(inodes, space, ledger, write_back.jobs(), ino)
                 },
                 |state, reclaiming| reclaiming.apply(&mut state.writing().1),
             ));

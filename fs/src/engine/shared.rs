@@ -80,6 +80,7 @@ impl Engine {
             match step(&mut state) {
                 Ok(value) => Poll::Ready(Ok(value)),
                 Err(Stop::Fail(error)) => Poll::Ready(Err(error)),
+                Err(Stop::Flush) => Poll::Ready(Err(Error::NoSpace)),
                 Err(Stop::Wait(event)) => {
                     self.0.waiters.add(event, context.waker());
                     Poll::Pending

@@ -8,7 +8,7 @@ use crate::maintenance::{Maintenance, Roster};
 use crate::namespace::Namespace;
 use crate::read::{Backing, Fetched, Finding, Reads};
 use crate::space::SpaceAccount;
-use crate::step::{Event, Step, until};
+use crate::step::{Event, Step, Stop, until};
 use crate::volume::Members;
 use crate::write::{Progress, Storage, WriteBack};
 
@@ -41,6 +41,13 @@ impl State {
 
     pub fn admit_change(&self) -> Step<()> {
         self.space.admit_change(&self.ledger)
+    }
+
+    /// Whether there will be more space soon.
+    pub fn is_freeing(&self) -> bool {
+        self.ledger.pending_free_blocks() > 0
+            || !self.inodes.marks().deletable().is_empty()
+            || self.namespace.doomed(&self.inodes).any(|node| node.inode().blocks > 0)
     }
 
     /// Stops placing anything on disks that have failed, and has a survey find what that has cost.
@@ -82,7 +89,13 @@ impl State {
     pub fn seal_batch(&mut self, now_s: f64) -> Step<Batch> {
         self.ledger.check_writable()?;
         until(self.ledger.is_wanted(), Event::CommitWanted)?;
-        self.write_back.await_publication(&self.ledger, &self.members)?;
+        self.write_back.await_publication(&self.ledger, &self.members).inspect_err(|stop| {
+            // The batch cannot be committed without that data, nor the deletions that would make room without the batch.
+            if matches!(stop, Stop::Fail(_)) {
+                self.ledger
+                    .halt(&"a disk has failed, and no other has space for a file that has just replaced another");
+            }
+        })?;
         Ok(self.ledger.seal(now_s, self.space.unwritten_blocks(), |ino| self.inodes.record_for_commit(ino)))
     }
 }

@@ -15,7 +15,7 @@ use super::state::State;
 use crate::caller::Caller;
 use crate::commit::Ledger;
 use crate::error::Error;
-use crate::inodes::{File, Inodes};
+use crate::inodes::{File, Inodes, Node};
 use crate::maintenance::{Maintenance, Roster};
 use crate::read::Reads;
 use crate::space::Space;
@@ -120,7 +120,11 @@ impl State {
     }
 
     fn summary_of_space(&self) -> Space {
-        self.space.summary(&self.ledger, self.inodes.usual_copies().into())
+        let blocks = |node: &Node| {
+            let dirty_blocks = node.content().map_or(0, |content| content.dirty_blocks());
+            (node.inode().blocks + dirty_blocks) * node.inode().copies(self.inodes.usual_copies())
+        };
+        self.space.summary(&self.ledger, self.namespace.doomed(&self.inodes).map(blocks).sum())
     }
 }
 
@@ -143,6 +147,15 @@ impl Engine {
 
     pub fn space(&self) -> Space {
         self.lock().summary_of_space()
+    }
+
+    /// As [`space`](Self::space), after waiting for the metadata of deleted files to be given back, if that is worth it.
+    pub(crate) async fn settled_space(&self) -> Space {
+        if self.lock().space.allocator().has_metadata_overflowed() {
+            // A pool that cannot commit still has an answer, and has logged why.
+            _ = self.finish_deleting().await;
+        }
+        self.space()
     }
 
     /// With no rate given, for streams like those that are playing.

@@ -25,7 +25,9 @@ pub(super) struct Writing {
 pub(crate) struct Content {
     pub(super) fresh: RangeMap<Slice>,
     pub(super) fresh_blocks: u64,
-    /// For every copy of the fresh blocks.
+    /// About how many separate runs they form.
+    pub(super) fresh_runs: u64,
+    /// For those runs, and every copy of their blocks.
     pub(super) promise: Option<Promise>,
     /// Oldest first.
     pub(super) writing: VecDeque<Writing>,
@@ -120,6 +122,14 @@ impl Content {
     /// Of a range of whole blocks, those that neither hold data nor are preallocated.
     pub fn unpromised(&self, blocks: Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
         whole_blocks(uncovered(self.holes(blocks), &self.unwritten))
+    }
+
+    /// Of a range of whole blocks, the runs that are stored or preallocated, and not fresh.
+    pub fn owned_and_clean(&self, blocks: Range<u64>) -> Vec<Range<u64>> {
+        let mut owned = RangeMap::default();
+        whole_blocks(self.fresh.gaps(blocks.clone())).for_each(|gap| owned.insert(gap.start, gap.end - gap.start));
+        self.unpromised(blocks).for_each(|hole| owned.remove(hole));
+        owned.iter().map(|(range, _)| range).collect()
     }
 
     /// What making a range of whole blocks dirty would take: new blocks, and blocks that replace as many.

@@ -53,7 +53,9 @@ impl<'a> FileEdit<'a> {
 
     fn set_fresh_blocks(&mut self, blocks: u64) {
         self.content.fresh_blocks = blocks;
-        self.content.promise = (blocks > 0).then(|| self.space.promise_dirty(blocks * self.copies));
+        self.content.fresh_runs = self.content.fresh_runs.clamp(blocks.min(1), blocks);
+        self.content.promise =
+            (blocks > 0).then(|| self.space.promise_dirty(blocks * self.copies, self.content.fresh_runs));
     }
 
     /// Takes note of bytes that a program is writing, before they are made dirty.
@@ -68,6 +70,8 @@ impl<'a> FileEdit<'a> {
         let blocks = offset..block_ceil(offset + data.span());
         self.cut_unwritten(blocks.clone());
         let added = blocks_in(&blocks) - blocks_within(&self.content.fresh, &blocks);
+        let adjoins = self.content.fresh.overlapping(offset.saturating_sub(1)..blocks.end + 1).next().is_some();
+        self.content.fresh_runs += u64::from(!adjoins);
         self.content.fresh.remove(blocks);
         self.content.fresh.insert(offset, data);
         self.set_fresh_blocks(self.content.fresh_blocks + added);
@@ -80,6 +84,7 @@ impl<'a> FileEdit<'a> {
             self.content.fresh.parts(range.clone()).for_each(|(offset, slice)| data.insert(offset, slice));
             blocks += blocks_in(&range);
             self.content.fresh.remove(range);
+            self.content.fresh_runs = self.content.fresh_runs.saturating_sub(1);
         }
         self.content.writing.push_back(Writing { data, blocks });
         self.set_fresh_blocks(self.content.fresh_blocks - blocks);

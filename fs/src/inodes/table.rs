@@ -121,8 +121,9 @@ impl Inodes {
         node
     }
 
-    /// For anything but the size and the blocks. Sets the time of the change.
+    /// For anything but the size and the blocks. Sets the time of the change, which is committed soon.
     pub fn edit(&mut self, ledger: &mut Ledger, pin: Pinned) -> &mut Inode {
+        ledger.hasten();
         let inode = &mut self.change(ledger, pin).inode;
         inode.changed = Timestamp::now();
         inode

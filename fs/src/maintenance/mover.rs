@@ -10,7 +10,8 @@ use tactfs_layout::units::{Ino, MIB, block_ceil, blocks_in};
 use super::settle::{BACKGROUND, Subject};
 use crate::inodes::{Inodes, PinnedFile};
 use crate::read::Parts;
-use crate::step::Step;
+use crate::space::{Loan, Promise};
+use crate::step::{Event, Step, until};
 use crate::write::{JobId, Storage, WriteBack};
 
 const MOVE_BYTES: u64 = 16 * MIB;
@@ -45,6 +46,8 @@ pub(crate) struct Mover {
 pub(crate) struct Move {
     file: PinnedFile,
     parts: Parts,
+    blocks: u64,
+    loan: Loan,
 }
 
 impl Mover {
@@ -73,6 +76,7 @@ impl Mover {
 
     /// What cannot be read stays where it is. The next batch is read meanwhile.
     pub fn prepare(&self, storage: &mut Storage<'_>, batch: usize) -> Step<Move> {
+        until(!storage.space.has_shortage(), Event::Tick)?;
         let pin = self.purpose.pin(storage.inodes, self.ino)?;
         let (file, mut parts) = (storage.inodes.file(pin), Parts::new());
         for range in self.batches[batch..].iter().take(2).flatten() {
@@ -84,16 +88,17 @@ impl Mover {
         let blocks = parts.iter().map(|(at, part)| blocks_in(&(*at..at + part.len() as u64))).sum();
         let (new_blocks, replacing_blocks) =
             if matches!(self.purpose, Purpose::Heal) { (0, blocks) } else { (blocks, 0) };
-        storage.space.check(storage.ledger, file.copies, new_blocks, replacing_blocks)?;
-        Ok(Move { file: pin, parts })
+        let loan = storage.space.grant(storage.ledger, file.copies, new_blocks, replacing_blocks)?;
+        Ok(Move { file: pin, parts, blocks: blocks * file.copies, loan })
     }
 }
 
 impl Move {
-    /// Returns the job to wait for.
-    pub fn apply(self, write_back: &mut WriteBack, storage: &mut Storage<'_>) -> JobId {
+    /// Returns the job to wait for, and what to hold until it has ended.
+    pub fn apply(self, write_back: &mut WriteBack, storage: &mut Storage<'_>) -> (JobId, Promise) {
         self.parts.into_iter().for_each(|(offset, part)| write_back.make_dirty(storage, self.file, offset, part));
+        storage.space.lend(self.loan);
         write_back.jobs_mut().start(storage, self.file, u64::MAX);
-        write_back.jobs().latest()
+        (write_back.jobs().latest(), storage.space.count_moving(self.blocks))
     }
 }

@@ -5,7 +5,8 @@ use tactfs_layout::units::Ino;
 
 use crate::commit::Ledger;
 use crate::inodes::{Inodes, Pinned, PinnedFile};
-use crate::step::Step;
+use crate::space::SpaceAccount;
+use crate::step::{Event, Step, until};
 use crate::write::{Jobs, Storage};
 
 /// A large file goes in slices of this many extents, so that the lock is never held for long.
@@ -18,7 +19,7 @@ pub(crate) enum Reclaiming {
 }
 
 impl Reclaiming {
-    pub fn prepare(inodes: &Inodes, ledger: &Ledger, jobs: &Jobs, ino: Ino) -> Step<Self> {
+    pub fn prepare(inodes: &Inodes, space: &SpaceAccount, ledger: &Ledger, jobs: &Jobs, ino: Ino) -> Step<Self> {
         let pin = inodes.pin(ino)?;
         if !inodes.node(pin).inode().is_file() {
             return Ok(Self::Inode(pin, None));
@@ -26,10 +27,12 @@ impl Reclaiming {
         let file = inodes.pin_file(ino)?;
         let content = inodes.file(file).content;
         if content.data_from(0).is_some() || content.is_preallocated() {
-            let kept = content.extents().iter().nth_back(EXTENTS_PER_STEP).map_or(0, |(range, _)| range.start);
+            let most = EXTENTS_PER_STEP.min(space.cuttable_extents());
+            let kept = content.extents().iter().nth_back(most).map_or(0, |(range, _)| range.start);
             return Ok(Self::Data(file, kept));
         }
         // They have no data left, but their blocks are freed only when they end.
+        until(!jobs.is_stranded(ino), Event::Tick)?;
         jobs.await_until(ledger, ino, jobs.latest())?;
         Ok(Self::Inode(pin, Some(file)))
     }

@@ -76,12 +76,13 @@ impl<'a> Creation<'a> {
     pub fn prepare(
         inodes: &Inodes,
         space: &SpaceAccount,
+        ledger: &Ledger,
         directory: Ino,
         name: Option<&'a [u8]>,
         new: &NewInode,
     ) -> Step<Self> {
         let vacancy = name.map(|name| Vacancy::find(inodes, directory, name)).transpose()?;
-        space.check_metadata()?;
+        space.check_metadata(ledger)?;
         Ok(Self { draft: Draft::new(inodes.node(inodes.pin(directory)?), new)?, vacancy })
     }
 
@@ -107,11 +108,12 @@ impl<'a> Linking<'a> {
         namespace: &Namespace,
         inodes: &Inodes,
         space: &SpaceAccount,
+        ledger: &Ledger,
         ino: Ino,
         (directory, name): (Ino, &'a [u8]),
     ) -> Step<Self> {
         let vacancy = Vacancy::find(inodes, directory, name)?;
-        space.check_metadata()?;
+        space.check_metadata(ledger)?;
         let pin = inodes.pin(ino)?;
         let inode = inodes.node(pin).inode();
         match inode.links {

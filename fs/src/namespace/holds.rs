@@ -42,6 +42,12 @@ impl Namespace {
         }
     }
 
+    /// The orphans that no program has open. The kernel lets go of one a moment after it has been unlinked.
+    pub fn doomed<'a>(&'a self, inodes: &'a Inodes) -> impl Iterator<Item = &'a Node> {
+        let orphans = self.orphans_in_use.iter().chain(inodes.marks().deletable());
+        orphans.filter_map(|&ino| inodes.peek(ino)).filter(|node| !node.is_open())
+    }
+
     pub(super) fn is_orphan_in_use(&self, ino: Ino) -> bool {
         self.orphans_in_use.contains(&ino)
     }

@@ -57,6 +57,7 @@ impl<'a> Renaming<'a> {
     pub fn prepare(
         inodes: &Inodes,
         space: &SpaceAccount,
+        ledger: &Ledger,
         [from, to]: [Place<'a>; 2],
         on_existing: OnExisting,
         whiteout: Option<&NewInode>,
@@ -78,7 +79,7 @@ impl<'a> Renaming<'a> {
             }
             (None, _) => {
                 Vacancy::find(inodes, to.0, to.1)?;
-                space.check_metadata()?;
+                space.check_metadata(ledger)?;
                 Occupant::Nothing
             }
         };

@@ -75,6 +75,7 @@ impl<'a> AttributeChange<'a> {
     pub fn prepare(
         inodes: &Inodes,
         space: &SpaceAccount,
+        ledger: &Ledger,
         ino: Ino,
         (name, value): (&'a [u8], Option<&'a [u8]>),
         expect: Expect,
@@ -82,7 +83,7 @@ impl<'a> AttributeChange<'a> {
         let pin = inodes.pin(ino)?;
         let effect = match name.starts_with(settings::PREFIX) {
             true => of_setting(inodes, space, pin, (name, value), expect)?,
-            false => of_plain(inodes.node(pin), space, (name, value), expect)?,
+            false => of_plain(inodes.node(pin), space, ledger, (name, value), expect)?,
         };
         Ok(Self { pin, effect })
     }
@@ -133,6 +134,7 @@ fn of_setting<'a>(
 fn of_plain<'a>(
     node: &Node,
     space: &SpaceAccount,
+    ledger: &Ledger,
     (name, value): (&'a [u8], Option<&'a [u8]>),
     expect: Expect,
 ) -> Result<Effect<'a>> {
@@ -148,7 +150,7 @@ fn of_plain<'a>(
     if names > MAX_NAMES_BYTES || names + values > MAX_TOTAL_BYTES {
         return Err(Error::NoSpace);
     }
-    space.check_metadata()?;
+    space.check_metadata(ledger)?;
     let implied = is_acl.then(|| acl::permissions(bytes).ok_or(Error::Invalid("the access control list is malformed")));
     let permissions = implied.transpose()?.filter(|_| name == acl::ACCESS);
     Ok(Effect::Plain { name, value: value.filter(|list| permissions.is_none() || !acl::is_trivial(list)), permissions })

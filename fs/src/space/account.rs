@@ -1,9 +1,11 @@
 //! How much can still be written.
 //!
-//! Space is promised when data is accepted and placed when it is written back, so a full pool fails the `write`, never
-//! the write-back.
+//! Space is promised when data is accepted or preallocated, and placed when it is written back, so a full pool fails the
+//! `write`, never the write-back. Nothing else may take what is promised, metadata included. What was promised or is stored
+//! can always be written: an overwrite borrows its blocks until the old ones are free, and as the metadata runs short, small
+//! writes are widened so that they add little to it.
 
-use tactfs_layout::allocator::{Allocator, MetadataUse, Wanted};
+use tactfs_layout::allocator::{Allocator, MetadataRoom, MetadataUse, Wanted};
 use tactfs_layout::error::StoreError;
 use tactfs_layout::store::Released;
 use tactfs_layout::superblock::Pool;
@@ -12,10 +14,16 @@ use tactfs_layout::units::{Address, BLOCK, DiskId, Ino, MIB, Run};
 use super::promise::{Promise, Promises};
 use crate::commit::Ledger;
 use crate::error::{Error, Result};
-use crate::step::Step;
+use crate::step::{Step, Stop};
 
-/// An overwrite needs new blocks before it frees the old. A full pool lends it this many from the reserve.
-const OVERWRITE_LOAN_BLOCKS: u64 = 2 * MIB / BLOCK;
+/// A block of metadata is kept for this many that are preallocated. It is a few times what they need in the widest cells.
+const BLOCKS_PER_OWED_BLOCK: u64 = 512;
+/// How many new extents a block of metadata has room for, at the least.
+const EXTENTS_PER_BLOCK: u64 = 8;
+/// The pages that a commit may have to copy for one extent: its own, its owner's, and those of the space that it changes.
+const PAGES_PER_EXTENT: u64 = 4;
+/// A step may always cut this many extents.
+const LEAST_CUT_EXTENTS: u64 = 32;
 /// About what an empty file takes in the metadata.
 const INODE_BYTES: u64 = 512;
 
@@ -28,19 +36,49 @@ pub struct Space {
     pub free_inodes: u64,
 }
 
+/// Blocks that an overwrite may borrow. It must be passed to [`SpaceAccount::lend`] as the data is accepted.
+#[must_use]
+pub(crate) struct Loan(u64);
+
+/// All that had been lent at some moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Loans(u64);
+
 pub(crate) struct SpaceAccount {
     allocator: Allocator,
+    /// Of a file that has no setting of its own.
+    usual_copies: u64,
     /// Preallocated, counting every copy. These promises outlive the mount, so they are only counted.
     unwritten_blocks: u64,
     /// For dirty data that has no place yet, counting every copy.
     dirty: Promises,
     /// Of data that has a place and is on its way to it.
     writing: Promises,
+    /// Of data that is being moved, counting every copy. As many blocks come back.
+    moving: Promises,
+    /// One block for each change that was refused and is about to try again.
+    shortages: Promises,
+    /// Since the pool was mounted, of one copy.
+    lent_blocks: u64,
+    repaid_blocks: u64,
 }
 
 impl SpaceAccount {
-    pub fn new(allocator: Allocator, unwritten_blocks: u64) -> Self {
-        Self { allocator, unwritten_blocks, dirty: Promises::default(), writing: Promises::default() }
+    pub fn new(allocator: Allocator, usual_copies: u64, unwritten_blocks: u64) -> Self {
+        let (dirty, writing, moving, shortages, lent_blocks, repaid_blocks) = Default::default();
+        let mut account = Self {
+            allocator,
+            usual_copies,
+            unwritten_blocks,
+            dirty,
+            writing,
+            moving,
+            shortages,
+            lent_blocks,
+            repaid_blocks,
+        };
+        account.set_unwritten(unwritten_blocks);
+        account
     }
 
     pub fn allocator(&self) -> &Allocator {
@@ -60,33 +98,102 @@ impl SpaceAccount {
         self.unwritten_blocks + self.dirty.blocks()
     }
 
+    /// The room that no data has been promised, counting every copy; below zero if more has been than there is.
+    fn unpromised_blocks(&self, copies: u64) -> i64 {
+        self.allocator.net_room_for_data(copies) - self.promised_blocks() as i64
+    }
+
     /// What a file can grow by.
     pub fn available_blocks(&self, copies: u64) -> u64 {
-        self.allocator.room_for_data(copies).saturating_sub(self.promised_blocks()) / copies
+        self.unpromised_blocks(copies).max(0) as u64 / copies
+    }
+
+    /// If data were promised `more_blocks`.
+    fn metadata_room(&self, more_blocks: u64) -> MetadataRoom {
+        let promised_blocks = self.promised_blocks() + more_blocks;
+        self.allocator.metadata_room(self.allocator.room_for_data(self.usual_copies) as i64 - promised_blocks as i64)
+    }
+
+    fn coming_extents(&self) -> u64 {
+        self.dirty.extents() + self.writing.extents()
+    }
+
+    /// What is spare once all that has been accepted is committed.
+    fn spare_metadata_blocks(&self, ledger: &Ledger, room: MetadataRoom) -> i64 {
+        room.spare_blocks - (ledger.pending_growth_blocks() + self.coming_extents() / EXTENTS_PER_BLOCK) as i64
     }
 
     /// Every new change starts here. Waits while the open batch is too large to commit.
     pub fn admit_change(&self, ledger: &Ledger) -> Step<()> {
-        ledger.admit_change(self.allocator.room_for_metadata())
+        ledger.admit_change(self.metadata_room(0).working_blocks)
     }
 
     /// The same for deleting, which goes on while the pool is being closed.
     pub fn admit_deletion(&self, ledger: &Ledger) -> Step<()> {
-        ledger.limit_batch(self.allocator.room_for_metadata())
+        ledger.limit_batch(self.metadata_room(0).working_blocks)
     }
 
-    pub fn check_metadata(&self) -> Result<()> {
-        if self.allocator.is_metadata_short() { Err(Error::NoSpace) } else { Ok(()) }
+    /// How many extents one step may cut, and still leave a batch that there is room to commit.
+    pub fn cuttable_extents(&self) -> usize {
+        (self.metadata_room(0).working_blocks / 4 / PAGES_PER_EXTENT).max(LEAST_CUT_EXTENTS) as usize
     }
 
-    /// Checks that a file can be promised `new_blocks`, and `replacing_blocks` more that will free as many.
-    pub fn check(&self, ledger: &Ledger, copies: u64, new_blocks: u64, replacing_blocks: u64) -> Result<()> {
-        let (room, wanted) = (self.allocator.room_for_data(copies), self.promised_blocks() + new_blocks * copies);
-        let lent = ledger.pending_free_blocks() + self.writing_blocks();
-        let loan = (OVERWRITE_LOAN_BLOCKS * copies).saturating_sub(lent);
-        let fits = (new_blocks == 0 || wanted <= room)
-            && (replacing_blocks == 0 || wanted + replacing_blocks * copies <= room + loan);
-        if fits { self.check_metadata() } else { Err(Error::NoSpace) }
+    /// Checks that the metadata may grow by something that nobody was promised.
+    pub fn check_metadata(&self, ledger: &Ledger) -> Result<()> {
+        if self.spare_metadata_blocks(ledger, self.metadata_room(0)) < 0 { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
+    /// The size of the aligned cells that writes must fill, as far as their file has space there. It is one block until
+    /// the metadata has less than half of its allowance to spare.
+    pub fn cell_bytes(&self, ledger: &Ledger) -> u64 {
+        let room = self.metadata_room(0);
+        match 8 * self.spare_metadata_blocks(ledger, room) / room.allowance_blocks.max(1) as i64 {
+            4.. => BLOCK,
+            2..4 => MIB / 16,
+            1 => MIB / 4,
+            _ => MIB,
+        }
+    }
+
+    /// Checks that a file can be given `new_blocks`, and `replacing_blocks` more that will free as many, beside whatever
+    /// it has been promised.
+    pub fn grant(&self, ledger: &Ledger, copies: u64, new_blocks: u64, replacing_blocks: u64) -> Step<Loan> {
+        let (available, room) = (self.available_blocks(copies), self.metadata_room(new_blocks * copies));
+        let owed_blocks = (new_blocks * copies / BLOCKS_PER_OWED_BLOCK) as i64;
+        // Promises can be broken by the loss of a disk.
+        let is_broke =
+            self.dirty.blocks() + (new_blocks + replacing_blocks) * copies >= self.allocator.last_room_for_data();
+        if new_blocks > available
+            || (new_blocks > 0 && self.spare_metadata_blocks(ledger, room) < owed_blocks)
+            || is_broke
+            || room.is_exhausted
+        {
+            return Err(Error::NoSpace.into());
+        }
+        let borrowed = if new_blocks + replacing_blocks <= available { 0 } else { replacing_blocks };
+        let (limit, outstanding) = (self.allocator.loan_blocks(), self.lent_blocks - self.repaid_blocks);
+        if borrowed > limit {
+            Err(Error::NoSpace.into())
+        } else if (borrowed > 0 && outstanding + borrowed > limit)
+            || self.coming_extents() * PAGES_PER_EXTENT > room.working_blocks / 4
+        {
+            Err(Stop::Flush)
+        } else {
+            Ok(Loan(borrowed))
+        }
+    }
+
+    pub fn lend(&mut self, Loan(blocks): Loan) {
+        self.lent_blocks += blocks;
+    }
+
+    pub fn loans(&self) -> Loans {
+        Loans(self.lent_blocks)
+    }
+
+    /// All data that was accepted before `loans` was taken has been written and committed.
+    pub fn repay(&mut self, loans: Loans) {
+        self.repaid_blocks = self.repaid_blocks.max(loans.0);
     }
 
     /// Checks that a file of `blocks`, of which `owed_blocks` have no place yet, can change to this many copies.
@@ -97,29 +204,49 @@ impl SpaceAccount {
         if self.allocator.possible_copies(copies) > before && lacks_room { Err(Error::NoSpace) } else { Ok(()) }
     }
 
-    pub fn summary(&self, ledger: &Ledger, copies: u64) -> Space {
-        let total_blocks = self.allocator.capacity(copies) / copies;
-        let room = self.allocator.room_for_data(copies) + ledger.pending_free_blocks();
-        let free_blocks = (room.saturating_sub(self.promised_blocks()) / copies).min(total_blocks);
-        let free_blocks = if self.allocator.is_metadata_short() { 0 } else { free_blocks };
+    /// `doomed_blocks` belong to files that are about to be deleted, and count as free already.
+    pub fn summary(&self, ledger: &Ledger, doomed_blocks: u64) -> Space {
+        let (copies, freed_blocks) = (self.usual_copies, ledger.pending_free_blocks() + doomed_blocks);
+        let (total_blocks, metadata) = (self.allocator.capacity(copies) / copies, self.metadata_room(0));
+        let room = self.unpromised_blocks(copies) + (freed_blocks + self.moving.blocks()) as i64;
+        let is_short = metadata.spare_blocks + (freed_blocks as i64) < 0;
+        let free_blocks = if is_short { 0 } else { (room.max(0) as u64 / copies).min(total_blocks) };
         let free_inodes = free_blocks.min(self.allocator.room_for_metadata()) * (BLOCK / INODE_BYTES);
         Space { total_blocks, free_blocks, inodes: ledger.inodes() + free_inodes, free_inodes }
     }
 
-    pub fn promise_dirty(&mut self, blocks: u64) -> Promise {
-        self.dirty.make(blocks)
+    pub fn promise_dirty(&mut self, blocks: u64, extents: u64) -> Promise {
+        self.dirty.make(blocks, extents)
     }
 
-    pub fn count_writing(&mut self, blocks: u64) -> Promise {
-        self.writing.make(blocks)
+    pub fn count_writing(&mut self, blocks: u64, extents: u64) -> Promise {
+        self.writing.make(blocks, extents)
+    }
+
+    pub fn count_moving(&mut self, blocks: u64) -> Promise {
+        self.moving.make(blocks, 0)
+    }
+
+    /// While the value lives, no data is moved, since that would take the space that is being made for a program.
+    pub fn note_shortage(&mut self) -> Promise {
+        self.shortages.make(1, 0)
+    }
+
+    pub fn has_shortage(&self) -> bool {
+        self.shortages.blocks() > 0
     }
 
     pub fn promise_unwritten(&mut self, blocks: u64) {
-        self.unwritten_blocks += blocks;
+        self.set_unwritten(self.unwritten_blocks + blocks);
     }
 
     pub fn take_back_unwritten(&mut self, blocks: u64) {
-        self.unwritten_blocks = self.unwritten_blocks.saturating_sub(blocks);
+        self.set_unwritten(self.unwritten_blocks.saturating_sub(blocks));
+    }
+
+    fn set_unwritten(&mut self, blocks: u64) {
+        self.unwritten_blocks = blocks;
+        self.allocator.owe_metadata(blocks / BLOCKS_PER_OWED_BLOCK);
     }
 
     /// `after` says where the file's previous data ends, for a copy and a disk.
@@ -148,5 +275,6 @@ impl SpaceAccount {
 
     pub fn handle_members(&mut self, pool: &Pool) {
         self.allocator.update(pool);
+        self.set_unwritten(self.unwritten_blocks);
     }
 }

@@ -1,12 +1,12 @@
 //! A disk's worker: the only code that touches the device while a pool is mounted. It also judges the disk's health.
 //!
-//! A disk fails when a write or a flush does, when not even its superblocks can be read, or when it hangs. It is not
-//! written again during that mount. It is still read as a last resort, unless it has hung.
+//! A disk fails when a write or a flush does, when not even its superblocks can be read, when it hangs or is pulled. It is not
+//! written again during that mount. It is still read as a last resort, unless it has hung or gone.
 
 use std::io::{self, IoSlice};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::thread;
 use std::time::Duration;
 
@@ -62,6 +62,8 @@ pub(crate) struct Disk {
     online: AtomicBool,
     /// Why it is no longer online, if it has failed.
     failure: OnceLock<String>,
+    /// Only the workers keep it open.
+    device: Option<Weak<dyn Device>>,
     clock: Clock,
     /// `None` once it has hung or been released.
     queue: Mutex<Option<Queue>>,
@@ -88,8 +90,7 @@ impl Disk {
         clock: Clock,
         policy: Policy,
     ) -> io::Result<Arc<Self>> {
-        let disk =
-            Arc::new(Self::new(named.as_ref().map(|named| named.path.clone()), blocks, calibration, clock, policy));
+        let disk = Arc::new(Self::new(named.as_ref(), blocks, calibration, clock, policy));
         let Some(NamedDevice { device, .. }) = named else { return Ok(disk) };
         let depth = disk.queue.lock().as_ref().map_or(0, |queue| queue.scheduler.depth());
         let (alive, workers) = channel::bounded(0);
@@ -105,13 +106,14 @@ impl Disk {
         Ok(disk)
     }
 
-    /// With no path, a disk that fails every request.
-    fn new(path: Option<PathBuf>, blocks: u64, calibration: &Calibration, clock: Clock, policy: Policy) -> Self {
-        let model = disk_model(blocks * BLOCK, calibration);
+    /// With no device, a disk that fails every request.
+    fn new(named: Option<&NamedDevice>, blocks: u64, calibration: &Calibration, clock: Clock, policy: Policy) -> Self {
+        let (model, path) = (disk_model(blocks * BLOCK, calibration), named.map(|named| named.path.clone()));
         Self {
             queue: Mutex::new(path.is_some().then(|| Queue::new(Scheduler::with_policy(model.clone(), policy)))),
             online: AtomicBool::new(path.is_some()),
             path,
+            device: named.map(|named| Arc::downgrade(&named.device)),
             calibration: calibration.clone(),
             model: Arc::new(model),
             failure: OnceLock::new(),
@@ -143,6 +145,13 @@ impl Disk {
 
     pub fn failure(&self) -> Option<&str> {
         self.failure.get().map(String::as_str)
+    }
+
+    /// Fails a disk that has been pulled, which an idle pool would not find out. It is neither read nor woken.
+    pub fn check_presence(&self) {
+        if self.is_online() && self.device.as_ref().and_then(Weak::upgrade).is_some_and(|device| !device.is_present()) {
+            self.abandon(self.failure.get_or_init(|| "it has been disconnected".into()));
+        }
     }
 
     /// To be called often. Acts on a drive that is slow to answer.

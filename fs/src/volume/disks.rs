@@ -21,6 +21,7 @@ use super::disk::{Disk, Patience};
 use crate::clock::Clock;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+const WATCHES_PER_ROLL_CALL: u64 = 10;
 
 thread_local! {
     /// The class of this thread's metadata I/O. The database between it and the disks cannot pass one on.
@@ -40,7 +41,10 @@ impl Disks {
         // A disk may hang while the pool is being opened or closed, when none of the engine's threads run.
         let watched = Arc::downgrade(&disks);
         thread::Builder::new().name("watchdog".into()).spawn(move || {
-            while watched.upgrade().inspect(|disks| disks.all().iter().for_each(|disk| disk.watch())).is_some() {
+            for round in 0u64.. {
+                let Some(all) = watched.upgrade().map(|disks| disks.all()) else { return };
+                all.iter().for_each(|disk| disk.watch());
+                all.into_iter().filter(|_| round % WATCHES_PER_ROLL_CALL == 0).for_each(|disk| disk.check_presence());
                 thread::sleep(WATCH_INTERVAL);
             }
         })?;

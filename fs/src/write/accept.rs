@@ -5,13 +5,15 @@ use std::ops::Range;
 use tactfs_layout::buffer::{Buffer, Slice};
 use tactfs_layout::placement::SMALL_FILE_BYTES;
 use tactfs_layout::range_map::Span;
-use tactfs_layout::units::{BLOCK, block_ceil, block_floor};
+use tactfs_layout::units::{BLOCK, block_ceil, block_floor, blocks_in};
 use tactfs_qos::request::Class;
 
 use super::storage::Storage;
+use super::widen::Surroundings;
 use super::write_back::WriteBack;
-use crate::inodes::PinnedFile;
+use crate::inodes::{File, PinnedFile};
 use crate::read::{Handle, MAX_TRANSFER_BYTES, Parts, copy_parts};
+use crate::space::Loan;
 use crate::step::Step;
 
 /// Bytes to write, already copied to where they lie in their blocks, so that nothing copies them again.
@@ -41,6 +43,8 @@ pub(crate) struct Acceptance {
     /// What shares the first and the last block with it.
     head: Parts,
     tail: Parts,
+    surroundings: Surroundings,
+    loan: Loan,
 }
 
 fn blocks_of(range: &Range<u64>) -> Range<u64> {
@@ -55,9 +59,29 @@ impl Acceptance {
         let head = storage.gather(pin, blocks.start..range.start, Class::Interactive);
         let tail = storage.gather(pin, range.end..blocks.end, Class::Interactive)?.whole()?;
         let (head, file) = (head?.whole()?, storage.inodes.file(pin));
-        let (new_blocks, replacing_blocks) = file.content.cost_of_writing(blocks);
-        storage.space.check(storage.ledger, file.copies, new_blocks, replacing_blocks)?;
-        Ok(Self { file: pin, range, head, tail })
+        let (copies, (new_blocks, mut replacing_blocks)) = (file.copies, file.content.cost_of_writing(blocks.clone()));
+        let (available, cell_bytes) =
+            (storage.space.available_blocks(copies), storage.space.cell_bytes(storage.ledger));
+        let is_frugal = cell_bytes > BLOCK || new_blocks + replacing_blocks > available;
+        let surroundings = match is_frugal && new_blocks <= available {
+            true => Surroundings::gather(storage, pin, &blocks, cell_bytes)?,
+            false => Surroundings::default(),
+        };
+        let content = storage.inodes.file(pin).content;
+        replacing_blocks += surroundings.ranges().map(|range| content.cost_of_writing(range).1).sum::<u64>();
+        let loan = storage.space.grant(storage.ledger, copies, new_blocks, replacing_blocks)?;
+        Ok(Self { file: pin, range, head, tail, surroundings, loan })
+    }
+
+    /// How far a write to `range` can get, if the file may grow by no more than `available_blocks`.
+    pub fn fitting_end(file: File<'_>, range: &Range<u64>, mut available_blocks: u64) -> u64 {
+        for hole in file.content.unpromised(blocks_of(range)) {
+            match available_blocks.checked_sub(blocks_in(&hole)) {
+                Some(left) => available_blocks = left,
+                None => return hole.start + available_blocks * BLOCK,
+            }
+        }
+        range.end
     }
 
     /// Returns how many bytes were written. The pace of `writer` is followed.
@@ -68,7 +92,7 @@ impl Acceptance {
         write: Write,
         writer: Option<Handle>,
     ) -> u64 {
-        let (Self { file: pin, range, head, tail }, mut buffer) = (self, write.buffer);
+        let (Self { file: pin, range, head, tail, surroundings, loan }, mut buffer) = (self, write.buffer);
         let (blocks, old_size) = (blocks_of(&range), storage.inodes.file(pin).inode.size);
         let at = |offset: u64| (offset - blocks.start) as usize;
         copy_parts(&head, blocks.start, &mut buffer[..at(range.start)]);
@@ -85,6 +109,8 @@ impl Acceptance {
             storage.unsettle(pin.ino());
         }
         write_back.make_dirty(storage, pin, blocks.start, data);
+        surroundings.make_dirty(write_back, storage, pin);
+        storage.space.lend(loan);
         storage.inodes.drop_capabilities(storage.ledger, pin.head());
         write_back.start_if_large(storage, pin);
         if let Some(handle) = writer {

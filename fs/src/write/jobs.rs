@@ -2,6 +2,7 @@
 //!
 //! A file's jobs take effect in the order in which they were started, so newer data always wins and the stored size never
 //! runs ahead of the data. The data stays in memory until then, so if a disk fails, the job starts again on the others.
+//! If those have no space for it, the file is stranded: its data stays in memory, where it can be read, until they have.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
@@ -13,6 +14,7 @@ use super::place::{Place, Portion, give_up, place};
 use super::storage::Storage;
 use crate::clock::Clock;
 use crate::commit::Ledger;
+use crate::error::Error;
 use crate::executor::Courier;
 use crate::failure_log::FailureLog;
 use crate::inodes::{Inodes, PinnedFile};
@@ -25,7 +27,6 @@ const JOB_BYTES: u64 = 8 * MIB;
 const SMALL_FILES_FLOW: Flow = Flow(u64::MAX);
 /// Keeps the flows of files apart from those of handles.
 const FILE_FLOWS: u64 = 1 << 63;
-const NO_SPACE: &str = "no working disk has space for data that was accepted";
 
 /// Later jobs have greater numbers.
 #[derive(Clone, Copy)]
@@ -36,6 +37,7 @@ pub(crate) struct Jobs {
     queues: HashMap<Ino, VecDeque<Job>>,
     /// Files whose data is being moved, which keep their allocation windows although they have no writer.
     moving: BTreeSet<Ino>,
+    stranded: BTreeSet<Ino>,
     latest: u64,
     courier: Courier<Progress>,
     clock: Clock,
@@ -45,15 +47,35 @@ pub(crate) struct Jobs {
 
 impl Jobs {
     pub fn new(courier: Courier<Progress>, clock: Clock, waiters: Waiters, failures: FailureLog) -> Self {
-        Self { queues: HashMap::new(), moving: BTreeSet::new(), latest: 0, courier, clock, waiters, failures }
+        Self {
+            queues: HashMap::new(),
+            moving: BTreeSet::new(),
+            stranded: BTreeSet::new(),
+            latest: 0,
+            courier,
+            clock,
+            waiters,
+            failures,
+        }
     }
 
     pub fn latest(&self) -> JobId {
         JobId(self.latest)
     }
 
+    pub fn is_stranded(&self, ino: Ino) -> bool {
+        self.stranded.contains(&ino)
+    }
+
+    pub(super) fn has_stranded(&self) -> bool {
+        !self.stranded.is_empty()
+    }
+
     /// Waits until the file's jobs up to `last` have ended.
     pub fn await_until(&self, ledger: &Ledger, ino: Ino, last: JobId) -> Step<()> {
+        if self.is_stranded(ino) {
+            return Err(Error::NoSpace.into());
+        }
         let done = self.queues.get(&ino).and_then(VecDeque::front).is_none_or(|oldest| oldest.id > last.0);
         if !done {
             ledger.check_writable()?;
@@ -66,13 +88,13 @@ impl Jobs {
     }
 
     /// Starts writing the file's dirty data before `end`, which is on a block boundary or past the end of the file. If
-    /// that cannot be done, the pool has halted, and whoever waits for the data is told so.
+    /// that cannot be done, whoever waits for the data is told so.
     pub fn start(&mut self, storage: &mut Storage<'_>, pin: PinnedFile, end: u64) {
-        while storage.ledger.check_writable().is_ok() {
+        while storage.ledger.check_writable().is_ok() && !self.is_stranded(pin.ino()) {
             let file = storage.inodes.file(pin);
             let portion = Portion { data: file.content.fresh(), end, enough_bytes: JOB_BYTES };
             match place(storage.space, file, self.places_of(file.ino), portion) {
-                None => storage.ledger.halt(&NO_SPACE),
+                None => self.strand(file.ino),
                 Some(places) if places.is_empty() => {
                     let last = self.queues.get_mut(&file.ino).and_then(VecDeque::back_mut);
                     last.filter(|_| file.content.fresh().is_empty())
@@ -92,8 +114,11 @@ impl Jobs {
             storage.reads.streams().recording_class(self.clock.now_s(), ino.0, file.content.dirty_blocks() * BLOCK);
         let blocks = storage.edit(pin).begin_writing(places.iter().map(|place| place.range.clone()));
         self.latest += 1;
-        let mut job =
-            Job::new(self.latest, recording.unwrap_or(Class::Bulk(flow)), storage.space.count_writing(blocks));
+        let mut job = Job::new(
+            self.latest,
+            recording.unwrap_or(Class::Bulk(flow)),
+            storage.space.count_writing(blocks, places.len() as u64),
+        );
         if let Some(data) = storage.inodes.file(pin).content.writing().next_back() {
             job.submit(storage.members, &self.courier, ino, data, places);
         }
@@ -117,7 +142,14 @@ impl Jobs {
         }
         let Some(pin) = storage.inodes.resident_file(ino) else { return };
         let ours = self.queues.get_mut(&ino).into_iter().flatten().find(|queued| queued.id == job);
-        ours.into_iter().zip([task]).for_each(|(job, task)| job.handle_task(task));
+        if let Some(job) = ours {
+            job.handle_task(task);
+        }
+        self.end_jobs(storage, pin);
+    }
+
+    fn end_jobs(&mut self, storage: &mut Storage<'_>, pin: PinnedFile) {
+        let ino = pin.ino();
         while let Some(job) = self.queues.get_mut(&ino).and_then(|queue| queue.pop_front_if(|job| job.has_ended())) {
             if job.has_failed {
                 return self.restart(storage, pin, job);
@@ -125,6 +157,9 @@ impl Jobs {
             let runs = job.places.iter().flat_map(|place| place.runs.iter().copied());
             let data = storage.edit(pin).end_writing(runs, job.extents, job.size);
             storage.reads.handle_stored(storage.members, storage.inodes.file(pin), &data);
+            if !storage.inodes.file(pin).content.has_writer() && !self.moving.contains(&ino) {
+                storage.ledger.hasten();
+            }
             self.waiters.wake(Event::Written);
         }
         if self.queues.get(&ino).is_some_and(VecDeque::is_empty) {
@@ -132,7 +167,24 @@ impl Jobs {
         }
     }
 
-    /// If no disk can take it, the pool halts and the job stays, so that its data can still be read and `fsync` fails.
+    fn strand(&mut self, ino: Ino) {
+        let outcome = "its new data is kept in memory only. Delete something or add a disk before you unmount";
+        self.failures.error(ino, "no working disk has space for data that was accepted", outcome);
+        self.stranded.insert(ino);
+        self.waiters.wake(Event::Written);
+    }
+
+    /// Tries again to place the data of stranded files.
+    pub(super) fn rescue(&mut self, storage: &mut Storage<'_>) {
+        for pin in Vec::from_iter(
+            std::mem::take(&mut self.stranded).into_iter().filter_map(|ino| storage.inodes.resident_file(ino)),
+        ) {
+            self.end_jobs(storage, pin);
+            self.start(storage, pin, u64::MAX);
+        }
+    }
+
+    /// If no disk can take it, the job stays, so that its data can still be read and `fsync` fails.
     fn restart(&mut self, storage: &mut Storage<'_>, pin: PinnedFile, mut job: Job) {
         give_up(storage.space, std::mem::take(&mut job.places));
         let file = storage.inodes.file(pin);
@@ -140,7 +192,7 @@ impl Jobs {
             let portion = Portion { data, end: u64::MAX, enough_bytes: u64::MAX };
             match place(storage.space, file, self.places_of(file.ino), portion) {
                 Some(places) => job.submit(storage.members, &self.courier, file.ino, data, places),
-                None => storage.ledger.halt(&NO_SPACE),
+                None => self.strand(file.ino),
             }
         }
         self.queues.entry(file.ino).or_default().push_front(job);

@@ -10,7 +10,7 @@ use super::storage::Storage;
 use crate::commit::Ledger;
 use crate::error::{Error, Result};
 use crate::inodes::{File, Inodes, PinnedFile};
-use crate::space::SpaceAccount;
+use crate::space::{Loan, SpaceAccount};
 use crate::step::Step;
 
 /// What `fallocate` is to do with a range.
@@ -81,11 +81,34 @@ impl Truncation {
     }
 }
 
+/// The end of a range that has more extents than a full pool could commit the loss of at once.
+pub(crate) struct Paring {
+    file: PinnedFile,
+    range: Range<u64>,
+}
+
+impl Paring {
+    /// `None` if the range can go in one step. A range that ends at [`MAX_FILE_BYTES`] is being truncated.
+    pub fn prepare(inodes: &Inodes, space: &SpaceAccount, ino: Ino, range: Range<u64>) -> Step<Option<Self>> {
+        let file = inodes.pin_file(ino)?;
+        let mut extents = inodes.file(file).content.extents().overlapping(range.clone());
+        let first = extents.nth_back(space.cuttable_extents()).filter(|(first, _)| first.start > range.start);
+        Ok(first.map(|(first, _)| Self { file, range: first.start..range.end }))
+    }
+
+    pub fn apply(self, jobs: &mut Jobs, storage: &mut Storage<'_>) {
+        match self.range.end {
+            MAX_FILE_BYTES => Truncation { file: self.file, size: self.range.start }.apply(jobs, storage),
+            _ => storage.cut(self.file, self.range),
+        }
+    }
+}
+
 /// An `fallocate`, but for the parts of blocks at the ends of a range that it punches.
 pub(crate) struct Allocating {
     file: PinnedFile,
     punched: Option<Range<u64>>,
-    reserved: Option<Range<u64>>,
+    reserved: Option<(Range<u64>, Loan)>,
     grown_size: Option<u64>,
 }
 
@@ -102,16 +125,13 @@ impl Allocating {
         let File { inode, content, copies, .. } = inodes.file(pin);
         let punched =
             Some(block_ceil(range.start)..block_floor(range.end)).filter(|inner| allocation.punch && !inner.is_empty());
-        let reserved = allocation.reserve.then(|| block_floor(range.start)..block_ceil(range.end));
-        if let Some(reserved) = &reserved {
-            let new_blocks = content.unpromised(reserved.clone()).map(|range| blocks_in(&range)).sum();
-            space.check(
-                ledger,
-                copies,
-                new_blocks,
-                punched.clone().map_or(0, |punched| content.data_blocks(punched)),
-            )?;
-        }
+        let reserve = || {
+            let blocks = block_floor(range.start)..block_ceil(range.end);
+            let new_blocks = content.unpromised(blocks.clone()).map(|range| blocks_in(&range)).sum();
+            let replacing_blocks = punched.clone().map_or(0, |punched| content.data_blocks(punched));
+            space.grant(ledger, copies, new_blocks, replacing_blocks).map(|loan| (blocks, loan))
+        };
+        let reserved = allocation.reserve.then(reserve).transpose()?;
         let grown_size = (allocation.extend && range.end > inode.size).then_some(range.end);
         Ok(Self { file: pin, punched, reserved, grown_size })
     }
@@ -119,7 +139,10 @@ impl Allocating {
     pub fn apply(self, jobs: &mut Jobs, storage: &mut Storage<'_>) {
         let file = self.file;
         self.punched.into_iter().for_each(|range| storage.cut(file, range));
-        self.reserved.into_iter().for_each(|range| storage.edit(file).preallocate(range));
+        if let Some((blocks, loan)) = self.reserved {
+            storage.edit(file).preallocate(blocks);
+            storage.space.lend(loan);
+        }
         match self.grown_size {
             Some(size) => Truncation { file, size }.apply(jobs, storage),
             None => note_reshaped(storage, file),

@@ -10,7 +10,7 @@ use super::jobs::{JobId, Jobs};
 use super::storage::Storage;
 use crate::clock::Clock;
 use crate::commit::Ledger;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::inodes::{Inodes, PinnedFile};
 use crate::step::{Event, Step, until};
 use crate::volume::Members;
@@ -93,6 +93,7 @@ impl WriteBack {
     }
 
     pub fn start_if_due(&mut self, storage: &mut Storage<'_>) {
+        self.jobs.rescue(storage);
         let (inodes, now_s) = (&*storage.inodes, self.clock.now_s());
         self.files.retain(|&ino, _| dirty_file(inodes, ino).is_some());
         let mut due = Vec::new();
@@ -117,6 +118,7 @@ impl WriteBack {
 
     /// Starts writing all of one file, for someone who waits. Returns the job to wait for.
     pub fn start_file(&mut self, storage: &mut Storage<'_>, ino: Ino) -> Result<JobId> {
+        self.jobs.rescue(storage);
         if let Some(file) = dirty_file(storage.inodes, ino) {
             let is_small = storage.inodes.file(file).content.dirty_blocks() * BLOCK <= SMALL_FILE_BYTES;
             self.jobs.start(storage, file, u64::MAX);
@@ -130,6 +132,7 @@ impl WriteBack {
 
     /// Starts writing everything, and returns the files.
     pub fn start_all(&mut self, storage: &mut Storage<'_>) -> Result<Vec<Ino>> {
+        self.jobs.rescue(storage);
         let files: Vec<PinnedFile> = self.files.keys().filter_map(|&ino| storage.inodes.resident_file(ino)).collect();
         files.iter().for_each(|&file| self.jobs.start(storage, file, u64::MAX));
         storage.ledger.check_writable().map(|()| files.into_iter().map(PinnedFile::ino).collect())
@@ -150,6 +153,9 @@ impl WriteBack {
         if storage.space.writing_blocks() * BLOCK < limit_bytes / 4 {
             self.start_all(storage)?;
         }
+        if self.jobs.has_stranded() {
+            return Err(Error::NoSpace.into());
+        }
         until(storage.space.writing_blocks() == 0, Event::Written)
     }
 
@@ -162,6 +168,9 @@ impl WriteBack {
             until(!storage.ledger.is_wanted() || self.publication.0.is_empty(), Event::Committed)?;
             self.jobs.start(storage, file, u64::MAX);
             storage.ledger.check_writable()?;
+            if self.jobs.is_stranded(ino) {
+                return Err(Error::NoSpace.into());
+            }
             publication.0.push((ino, self.jobs.latest()));
         }
         Ok(publication)

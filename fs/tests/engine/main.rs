@@ -7,6 +7,7 @@ mod damage;
 mod dropped_flushes;
 mod failures;
 mod forgery;
+mod full_pools;
 mod metadata_disks;
 mod metadata_space;
 mod model;
@@ -14,6 +15,7 @@ mod power_cuts;
 mod repair;
 mod semantics;
 mod simulation;
+mod unasked;
 mod workload;
 mod world;
 

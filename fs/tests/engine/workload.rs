@@ -1,12 +1,14 @@
 //! Random operations, done on the engine and on the model, with a record of what has been promised to survive a crash.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use pollster::block_on;
 use rand::prelude::*;
-use tactfs_fs::{Allocation, Changes, Engine, Error, Expect, OnExisting, Seek};
-use tactfs_layout::units::{BLOCK, Ino, MIB};
+use tactfs_fs::{Allocation, Changes, Engine, Error, Expect, NewInode, OnExisting, Seek};
+use tactfs_layout::range_map::RangeMap;
+use tactfs_layout::units::{BLOCK, Ino, MIB, block_ceil, block_floor};
 
 use crate::model::{Model, Place};
 use crate::world::{World, create, noise, read, write};
@@ -32,16 +34,53 @@ pub struct Workload {
     pub history: Vec<Moment>,
     random: StdRng,
     now: Moment,
+    /// The blocks of each file that hold data or are preallocated, and so can always be written.
+    promised: BTreeMap<Ino, RangeMap<u64>>,
+    /// Something else takes all the space that it can.
+    is_crowded: bool,
 }
 
 impl Workload {
     pub fn new(world: &Arc<World>, seed: u64) -> Self {
         let (history, random) = (vec![Moment::default()], StdRng::seed_from_u64(seed));
-        Self { world: world.clone(), engine: world.open(&[]), history, random, now: Moment::default() }
+        let (now, promised) = Default::default();
+        Self { world: world.clone(), engine: world.open(&[]), history, random, now, promised, is_crowded: false }
     }
 
     pub fn model(&self) -> &Model {
         &self.now.model
+    }
+
+    /// From now on the pool is kept full, or nearly.
+    pub fn crowd(&mut self) {
+        self.is_crowded = true;
+    }
+
+    /// Preallocates what is free, or all but a little, for an open file with no name. The next mount deletes it.
+    fn take_free_space(&mut self) {
+        let left = *[0, 0, 20, 500].choose(&mut self.random).unwrap();
+        // Re-cutting may round a file's blocks up or down, so none must be under way.
+        block_on(self.engine.wait_until_settled()).unwrap();
+        let blocks = self.engine.space().free_blocks.saturating_sub(left);
+        if blocks > 0 {
+            let new = NewInode { mode: 0o100_600, ..NewInode::default() };
+            let filler = block_on(self.engine.create(Ino::ROOT, None, &new)).unwrap().ino;
+            block_on(self.engine.open_file(filler, true, None)).unwrap();
+            let allocation = Allocation { punch: false, reserve: true, extend: true };
+            block_on(self.engine.allocate(filler, 0, blocks * BLOCK, allocation)).expect("what is shown as free is");
+        }
+    }
+
+    /// Whether a change to `range` was made. Only one that needs blocks which were not promised may be refused.
+    fn was_granted(&mut self, ino: Ino, range: Range<usize>, outcome: Result<(), Error>) -> bool {
+        let blocks = block_floor(range.start as u64)..block_ceil(range.end as u64);
+        let promised = self.promised.entry(ino).or_default();
+        if outcome == Err(Error::NoSpace) && self.is_crowded && !promised.gaps(blocks.clone()).is_empty() {
+            return false;
+        }
+        outcome.unwrap_or_else(|error| panic!("{ino:?} at {range:?}: {error}"));
+        promised.insert(blocks.start, blocks.end - blocks.start);
+        true
     }
 
     /// Records whatever `action` does as one step of the history.
@@ -63,6 +102,7 @@ impl Workload {
                     this.now.names_floor = this.now.names_floor.max(this.now.named_at[&ino]);
                 }
                 (_, 73..75) => this.settle(),
+                (_, 75..80) if this.is_crowded => this.take_free_space(),
                 _ => this.change_names(),
             }
         });
@@ -138,22 +178,16 @@ impl Workload {
         let limit = *limits.choose(&mut self.random).unwrap();
         let len = self.length(if total > MAX_BYTES / 2 { limit.min(70_000) } else { limit }) + 1;
         let offset = if self.random.random_bool(0.3) { size } else { self.length(size + 10_000) };
-        let (engine, bytes, end) = (&self.engine, self.now.model.bytes_mut(ino), offset + len);
+        let engine = self.engine.clone();
         match self.random.random_range(0..12) {
             0 | 1 => {
                 block_on(engine.change(ino, &Changes { size: Some(offset as u64), ..Changes::default() })).unwrap();
-                bytes.resize(offset, 0);
+                self.now.model.bytes_mut(ino).resize(offset, 0);
+                if offset <= size {
+                    self.promised.entry(ino).or_default().remove(block_ceil(offset as u64)..u64::MAX);
+                }
             }
-            2 | 3 => {
-                let punch: bool = self.random.random();
-                let reserve = !punch || self.random.random();
-                let extend = reserve && self.random.random();
-                let len = len.min(MIB as usize);
-                block_on(engine.allocate(ino, offset as u64, len as u64, Allocation { punch, reserve, extend }))
-                    .unwrap();
-                bytes.resize(if extend { size.max(offset + len) } else { size }, 0);
-                bytes[offset.min(size)..if punch { (offset + len).min(size) } else { offset.min(size) }].fill(0);
-            }
+            2 | 3 => self.allocate(ino, offset..offset + len.min(MIB as usize)),
             4 => {
                 let settings = [("bitrate", "2M"), ("bitrate", "9M"), ("stripe", "none"), ("stripe", "2")];
                 let (name, value) = settings.choose(&mut self.random).unwrap();
@@ -162,10 +196,35 @@ impl Workload {
             }
             _ => {
                 let data = noise(self.random.random(), len);
-                write(engine, ino, offset as u64, &data).unwrap();
-                bytes.resize(size.max(end), 0);
-                bytes[offset..end].copy_from_slice(&data);
+                for (piece, at) in data.chunks(MIB as usize).zip((offset..).step_by(MIB as usize)) {
+                    let range = at..at + piece.len();
+                    if !self.was_granted(ino, range.clone(), write(&engine, ino, at as u64, piece)) {
+                        break;
+                    }
+                    let bytes = self.now.model.bytes_mut(ino);
+                    bytes.resize(bytes.len().max(range.end), 0);
+                    bytes[range].copy_from_slice(piece);
+                }
             }
+        }
+    }
+
+    fn allocate(&mut self, ino: Ino, range: Range<usize>) {
+        let punch: bool = self.random.random();
+        let reserve = !punch || self.random.random();
+        let allocation = Allocation { punch, reserve, extend: reserve && self.random.random() };
+        let outcome = block_on(self.engine.allocate(ino, range.start as u64, range.len() as u64, allocation));
+        if !reserve {
+            outcome.unwrap();
+            self.promised.entry(ino).or_default().remove(block_ceil(range.start as u64)..block_floor(range.end as u64));
+        } else if !self.was_granted(ino, range.clone(), outcome) {
+            return;
+        }
+        let bytes = self.now.model.bytes_mut(ino);
+        let size = bytes.len();
+        bytes.resize(if allocation.extend { size.max(range.end) } else { size }, 0);
+        if punch {
+            bytes[range.start.min(size)..range.end.min(size)].fill(0);
         }
     }
 

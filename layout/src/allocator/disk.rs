@@ -25,7 +25,9 @@ pub(super) struct Disk {
     pub free_blocks: u64,
     pub metadata_blocks: u64,
     /// Kept for metadata to grow into, so that the free space reported is what data can really use.
-    metadata_allowance: u64,
+    pub metadata_allowance: u64,
+    /// What the metadata must still be able to grow by, however much of its allowance it has used.
+    pub metadata_owed: u64,
 }
 
 impl Disk {
@@ -39,6 +41,7 @@ impl Disk {
             free_blocks: 0,
             metadata_blocks: 0,
             metadata_allowance: 0,
+            metadata_owed: 0,
         };
         member.usable().into_iter().for_each(|half| disk.release(half));
         disk
@@ -78,9 +81,24 @@ impl Disk {
         self.is_writable() && self.member.holds_data
     }
 
+    /// What new data may not take.
+    pub fn kept_blocks(&self) -> u64 {
+        let unspent = self.metadata_allowance.saturating_sub(self.metadata_blocks);
+        self.working_reserve() + if self.member.holds_metadata { unspent.max(self.metadata_owed) } else { 0 }
+    }
+
+    /// What no write may count on.
+    pub fn last_blocks(&self) -> u64 {
+        self.working_reserve() * 3 / 8
+    }
+
     pub fn room_for_data(&self) -> u64 {
-        let reserve = self.working_reserve() + self.metadata_allowance.saturating_sub(self.metadata_blocks);
-        if self.takes_data() { self.free_blocks.saturating_sub(reserve) } else { 0 }
+        if self.takes_data() { self.free_blocks.saturating_sub(self.kept_blocks()) } else { 0 }
+    }
+
+    /// What data that has been accepted may take if it must.
+    pub fn placeable_blocks(&self) -> u64 {
+        if self.takes_data() { self.free_blocks.saturating_sub(self.working_reserve() / 4) } else { 0 }
     }
 
     /// The room for data if it were empty.

@@ -116,9 +116,12 @@ impl Allocator {
     /// `after` says where the file's previous data ends, for a copy and a disk.
     pub fn allocate_data(&mut self, wanted: Wanted, after: impl Fn(usize, DiskId) -> Option<u64>) -> Vec<Run> {
         let disks = self.choose_disks(wanted);
-        // Metadata may have grown into the promised space; then, and only then, data dips into the reserve.
-        let rooms = disks.iter().map(|&disk| self.room_on(disk)).filter(|&room| room > 0);
-        let mut blocks = rooms.fold(wanted.blocks, u64::min);
+        // Data dips into the reserve only if it was lent space, or if metadata or a failed disk has taken what was promised.
+        let rooms = disks.iter().map(|&disk| match self.room_on(disk) {
+            0 => self.disks[disk.index()].placeable_blocks(),
+            room => room,
+        });
+        let mut blocks = rooms.fold(wanted.blocks, u64::min).min(self.most_without_stranding(&disks));
         let mut runs = Vec::new();
         for (copy, disk) in disks.into_iter().enumerate() {
             let tenant = wanted.file.map_or(Tenant::SmallFiles, |ino| Tenant::File(ino, copy));
@@ -136,10 +139,19 @@ impl Allocator {
         runs
     }
 
+    /// Two copies may take no more than leaves the roomiest other disk a partner for each of its blocks.
+    fn most_without_stranding(&self, chosen: &[DiskId]) -> u64 {
+        let others = self.ring.iter().filter(|disk| !chosen.contains(disk));
+        match others.map(|&disk| self.room_on(disk)).max() {
+            Some(room @ 1..) if chosen.len() == 2 => (self.room_for_data(1) / 2).saturating_sub(room).max(1),
+            _ => u64::MAX,
+        }
+    }
+
     fn choose_disks(&self, wanted: Wanted) -> Vec<DiskId> {
         let copies = self.possible_copies(wanted.copies);
         let mut by_room: Vec<DiskId> =
-            self.ring.iter().copied().filter(|disk| self.disks[disk.index()].takes_data()).collect();
+            self.ring.iter().copied().filter(|disk| self.disks[disk.index()].placeable_blocks() > 0).collect();
         by_room.sort_by_key(|&disk| Reverse((self.room_on(disk), self.disks[disk.index()].free_blocks)));
         let mut chosen = Vec::new();
         for turn in wanted.turn..wanted.turn + copies {
@@ -259,6 +271,7 @@ mod tests {
                         assert!(run.range().all(|block| taken.insert((run.start.disk, block))));
                     }
                     room -= runs[0].blocks;
+                    assert_eq!(allocator.room_for_data(copies) / copies, room);
                     held.push(runs);
                 }
                 assert!(!allocator.is_metadata_short());
