@@ -13,7 +13,7 @@ mod strain;
 mod streams;
 
 pub use self::capacity::Headroom;
-pub use self::client::{HandleId, Opening};
+pub use self::client::{HandleId, Opening, Requester};
 pub use self::memory::Limits;
 pub use self::snapshot::{File, Intent, Placement, Pool, Timeline, WorkingDisk};
 pub use self::streams::{Command, Controller, Read, Refusal, StreamReport};

@@ -3,6 +3,8 @@
 //! Positions are seconds of playback. The clock says when each is due. It only ever slides later: when the reader asks
 //! late, because it paused, or when the answer comes late, which is a glitch. The reader's lead over the clock is what it
 //! must have buffered. A viewer's lead levels off; a copy's grows without end.
+//!
+//! A cache that reads ahead is two pieces in front of its program, so its pace and lead are judged that far back.
 
 use crate::queue::deadlines::TIGHT_S;
 
@@ -25,6 +27,8 @@ pub struct Playback {
     started_s: f64,
     start_position_s: f64,
     position_s: f64,
+    /// Of a cache's read-ahead: how long the piece before the last plays, and the last.
+    unread_pieces_s: [f64; 2],
     last_read_s: f64,
     window: Window,
     outstanding_reads: u32,
@@ -56,6 +60,7 @@ impl Playback {
             started_s: now_s,
             start_position_s: position_s,
             position_s,
+            unread_pieces_s: [0.0; 2],
             last_read_s: now_s,
             window: Window::new(now_s),
             outstanding_reads: 0,
@@ -79,12 +84,37 @@ impl Playback {
     }
 
     pub fn handle_read(&mut self, now_s: f64, from_s: f64, to_s: f64) {
+        self.advance(now_s, from_s, to_s, [0.0; 2]);
+    }
+
+    /// For a read that a cache makes when its program begins on the piece before.
+    pub(crate) fn handle_read_ahead(&mut self, now_s: f64, from_s: f64, to_s: f64) {
+        let (new_s, [_, last_s]) = (to_s - from_s.max(self.position_s), self.unread_pieces_s);
+        self.advance(now_s, from_s, to_s, if new_s > 0.0 { [last_s, new_s] } else { self.unread_pieces_s });
+    }
+
+    /// How much of what has been asked for the program has yet to read.
+    pub(crate) fn unread_s(&self) -> f64 {
+        self.unread_pieces_s.iter().sum()
+    }
+
+    /// Where the program is.
+    fn reached_s(&self) -> f64 {
+        self.position_s - self.unread_s()
+    }
+
+    fn advance(&mut self, now_s: f64, from_s: f64, to_s: f64, unread_pieces_s: [f64; 2]) {
         self.count_waiting(now_s);
         self.outstanding_reads += 1;
         self.origin_s = self.origin_s.max(now_s - from_s.max(self.position_s));
-        self.judge_pace(now_s);
-        self.window.advanced_s += (to_s - self.position_s).max(0.0);
-        self.position_s = self.position_s.max(to_s);
+        let (position_s, unread_s) = (self.position_s.max(to_s), unread_pieces_s.iter().sum::<f64>());
+        let advanced_s = (position_s - unread_s - self.reached_s()).max(0.0);
+        // A cache's request tells of what the program has done since the last; the program's own, of what it will do.
+        let (past_s, coming_s) = if unread_s > 0.0 { (advanced_s, 0.0) } else { (0.0, advanced_s) };
+        self.window.advanced_s += past_s;
+        self.judge_pace(now_s, self.reached_s() + past_s);
+        self.window.advanced_s += coming_s;
+        (self.position_s, self.unread_pieces_s) = (position_s, unread_pieces_s);
         self.last_read_s = now_s;
         let lead_s = self.lead_s(now_s);
         if lead_s > RACING_LEAD_S && !self.paced {
@@ -108,7 +138,7 @@ impl Playback {
         self.window.waited_s += if self.outstanding_reads > 0 { now_s - since_s } else { 0.0 };
     }
 
-    fn judge_pace(&mut self, now_s: f64) {
+    fn judge_pace(&mut self, now_s: f64, reached_s: f64) {
         let elapsed_s = now_s - self.window.start_s;
         if elapsed_s < PACE_WINDOW_S {
             return;
@@ -120,13 +150,13 @@ impl Playback {
             self.paced = slow;
         }
         if self.paced {
-            self.origin_s = self.origin_s.min(now_s + RACING_LEAD_S / 2.0 - self.position_s);
+            self.origin_s = self.origin_s.min(now_s + RACING_LEAD_S / 2.0 - reached_s);
         }
         self.window = Window::new(now_s);
     }
 
     fn lead_s(&self, now_s: f64) -> f64 {
-        self.origin_s + self.position_s - now_s
+        self.origin_s + self.reached_s() - now_s
     }
 
     /// Whether the reader should hold a reservation.
@@ -159,7 +189,9 @@ impl Playback {
             // Wanted at once, but no glitch is at stake: this is served first, and still leaves slack for small reads.
             return self.last_read_s + TIGHT_S;
         }
-        self.due_s(position_s).min(self.last_read_s + TRUSTED_LEAD_S + position_s - self.position_s)
+        // The program may be waiting for the start of a cache's last piece, but not yet for the rest.
+        let needed_s = self.position_s - self.unread_pieces_s[1];
+        self.due_s(position_s).min(self.last_read_s + TRUSTED_LEAD_S + position_s - needed_s)
     }
 
     /// How much has been read since the start or the last seek, but no more than a viewer could have wanted by now.

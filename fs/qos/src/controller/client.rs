@@ -5,7 +5,11 @@ use std::ops::RangeInclusive;
 
 use super::reader::Reader;
 use super::snapshot::Intent;
+use crate::playback::Playback;
 use crate::recording::Pace;
+
+/// Two of the kernel's largest pieces, of speech at 56 kbit/s.
+const MAX_UNREAD_S: f64 = 300.0;
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct HandleId {
@@ -29,8 +33,19 @@ pub struct Opening {
     pub opener: Option<u32>,
 }
 
+/// What sends a handle's reads. Each is further from the program than the one before.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub enum Requester {
+    Program,
+    /// It asks for the next piece when the program begins on the last, and a piece may be half a minute of music.
+    PageCache,
+    /// It asks for another machine's page cache, and closes the file between requests.
+    FileServer,
+}
+
 pub(super) struct Client {
     pub opening: Opening,
+    pub requester: Requester,
     pub reader: Reader,
     pub pace: Pace,
     pub last_write_s: f64,
@@ -42,7 +57,8 @@ pub(super) type Clients = BTreeMap<HandleId, Client>;
 
 impl Client {
     pub fn new(opening: Opening) -> Self {
-        Self { opening, reader: Reader::default(), pace: Pace::default(), last_write_s: 0.0, closed_s: None }
+        let (reader, pace) = Default::default();
+        Self { opening, requester: Requester::Program, reader, pace, last_write_s: 0.0, closed_s: None }
     }
 
     pub fn is_recording(&self) -> bool {
@@ -54,7 +70,18 @@ impl Client {
         self.reader.is_playing() || (self.opening.intent == Intent::Continuous && self.reader.playback.is_some())
     }
 
+    /// When its program will have read all that was asked for it.
+    fn read_until_s(&self) -> f64 {
+        self.reader.last_read_s + self.reader.playback.as_ref().map_or(0.0, Playback::unread_s).min(MAX_UNREAD_S)
+    }
+
     pub fn idle_s(&self, now_s: f64) -> f64 {
-        now_s - self.reader.last_read_s.max(self.last_write_s)
+        now_s - if self.is_viewing() { self.read_until_s() } else { self.reader.last_read_s }.max(self.last_write_s)
+    }
+
+    /// How long it has been closed. A file server's closing does not mean that the program has done with what it got.
+    pub fn closed_for_s(&self, now_s: f64) -> Option<f64> {
+        let closed_s = self.closed_s?;
+        Some(now_s - if self.requester == Requester::FileServer { closed_s.max(self.read_until_s()) } else { closed_s })
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Reader {
     longest_read_bytes: u64,
     /// Everything from the position to here has been requested.
     requested_until: u64,
+    /// Whether its reads are a cache's read-ahead.
+    pub is_ahead_of_program: bool,
     pub playback: Option<Playback>,
     pub last_read_s: f64,
 }
@@ -92,7 +94,7 @@ impl Reader {
         if !self.is_near(read, timeline) {
             // Only a proven viewer keeps its stream across a jump. A prober or a seeder starts afresh each time.
             let playback = self.playback.take().filter(|playback| playback.is_paced() || intent == Intent::Continuous);
-            *self = Self { playback, ..Self::default() };
+            *self = Self { playback, is_ahead_of_program: self.is_ahead_of_program, ..Self::default() };
             if let (Some(playback), Some(timeline)) = (&mut self.playback, timeline) {
                 playback.handle_seek(now_s, timeline.time_at(read.start));
             }
@@ -107,7 +109,9 @@ impl Reader {
                     self.playback = Some(Playback::new(now_s, run_start_s));
                 }
                 if let Some(playback) = &mut self.playback {
-                    playback.handle_read(now_s, from_s, timeline.time_at(read.end));
+                    let handle =
+                        if self.is_ahead_of_program { Playback::handle_read_ahead } else { Playback::handle_read };
+                    handle(playback, now_s, from_s, timeline.time_at(read.end));
                 }
             }
         }
@@ -154,7 +158,10 @@ impl Reader {
         match (self.playback.as_ref().filter(|playback| !playback.is_far_ahead()), timeline) {
             _ if from >= size => {}
             (Some(playback), Some(timeline)) => {
-                let (position_s, requested_s) = (timeline.time_at(self.position), timeline.time_at(from));
+                // A cache asks for all of its next piece at once.
+                let next_piece_bytes = if self.is_ahead_of_program { self.longest_read_bytes } else { 0 };
+                let position_s = timeline.time_at(size.min(self.position + next_piece_bytes));
+                let requested_s = timeline.time_at(from);
                 let rounds = service.lookahead.next_rounds(
                     playback,
                     service.slot,

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::capacity::{Capacity, Headroom};
-use super::client::{Client, Clients, HandleId, Opening};
+use super::client::{Client, Clients, HandleId, Opening, Requester};
 use super::memory::{Limits, MIB, Memory};
 use super::reader::Service;
 use super::reservations::Reservations;
@@ -98,14 +98,23 @@ impl Controller {
         self.clients.entry(handle).and_modify(|client| client.opening.opener = Some(opener));
     }
 
+    pub fn handle_guest(&mut self, handle: HandleId, guest: Option<u32>) {
+        self.clients.entry(handle).and_modify(|client| client.opening.guest = guest);
+    }
+
+    pub fn handle_requester(&mut self, handle: HandleId, requester: Requester) {
+        self.clients.entry(handle).and_modify(|client| client.requester = client.requester.max(requester));
+    }
+
     pub fn handle_close(&mut self, now_s: f64, handle: HandleId, file: &dyn File) {
-        let Some(Client { opening, reader, closed_s, .. }) = self.clients.get_mut(&handle) else { return };
+        let Some(Client { opening, requester, reader, closed_s, .. }) = self.clients.get_mut(&handle) else { return };
         let has_more_to_play = file.timeline().is_some() && reader.has_read() && reader.position() < file.size();
         if opening.intent != Intent::Auto || !has_more_to_play {
             return self.forget(handle);
         }
         *closed_s = Some(now_s);
-        if !reader.is_paced() || opening.writable {
+        let is_expected_back = reader.is_paced() || (*requester == Requester::FileServer && reader.is_playing());
+        if !is_expected_back || opening.writable {
             self.stop_serving(handle);
         }
     }
@@ -120,8 +129,9 @@ impl Controller {
         pool: &dyn Pool,
     ) -> Option<Read> {
         self.adopt_stream(handle, &range, file);
-        let (Client { opening, reader, .. }, timeline) = (self.clients.get_mut(&handle)?, file.timeline());
+        let (Client { opening, requester, reader, .. }, timeline) = (self.clients.get_mut(&handle)?, file.timeline());
         let (before, had_playback) = (reader.ahead(), reader.playback.is_some());
+        reader.is_ahead_of_program = *requester != Requester::Program;
         reader.handle_read(now_s, &range, opening.intent, timeline);
         if !reader.awaits(&(before.start..before.end + 1)) {
             self.commands.push_back(Command::Withdraw { file: handle.file, range: before });
@@ -252,7 +262,7 @@ impl Controller {
             // A reader with no reservation has none to lose, but what was fetched ahead of it takes memory.
             let lapses = self.reservations.get(handle).map_or(reader.has_lookahead(), |stream| !stream.explicit)
                 && !reader.playback.as_ref().is_some_and(Playback::is_waiting);
-            if client.closed_s.is_some_and(|closed_s| now_s > closed_s + LINGER_S) {
+            if client.closed_for_s(now_s).is_some_and(|closed_for_s| closed_for_s > LINGER_S) {
                 gone.push(handle);
             } else if lapses && idle_s > if is_paced { PAUSE_S } else { UNPROVEN_PAUSE_S } {
                 paused.push(handle);
