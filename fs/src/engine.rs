@@ -1,6 +1,7 @@
 //! An open pool: the rooms wired together under one lock, the threads, and the operations, each of which only puts the
 //! rooms' steps in order. [`Engine`] owns them.
 
+mod adapting;
 mod budget;
 mod durability;
 mod files;

@@ -4,30 +4,44 @@
 //! executor. Locks and `copy_file_range` are left to the kernel, which does them itself when a daemon does not.
 
 mod bridge;
+mod descriptors;
+mod flusher;
+mod listing;
 mod open_files;
+mod origin;
+mod own_mount;
+mod page_cache;
+mod pages;
 mod translate;
 
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
+use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, Generation, INodeNo, InitFlags, IoctlFlags, KernelConfig,
-    LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
-    Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
+    TimeOrNow, Version, WriteFlags,
 };
 use libc::{O_DSYNC, SEEK_DATA};
-use rustix::fs::{FallocateFlags, XattrFlags};
+use rustix::fs::{FallocateFlags, OFlags, XattrFlags};
 use tactfs_layout::inode::{FileType, Inode, Timestamp};
 use tactfs_layout::item::MAX_NAME_BYTES;
 use tactfs_layout::units::{BLOCK, Ino, MIB};
 use tracing::Instrument;
 
-use self::bridge::{Bridge, Origin};
+use self::bridge::Bridge;
+pub(crate) use self::descriptors::leave_shared_descriptors;
+use self::flusher::EVICTING;
+use self::origin::Origin;
+pub(crate) use self::own_mount::OwnMount;
+pub(crate) use self::page_cache::PageCache;
+use self::page_cache::TTL;
+use self::translate::generation;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::namespace::{Attributes, Changes, Expect, NewInode, OnExisting};
@@ -35,12 +49,14 @@ use crate::read::Handle;
 use crate::space::Space;
 use crate::write::{Allocation, Seek, Write};
 
-/// Every change comes through the kernel, so what it has cached stays true.
-const TTL: &Duration = &Duration::from_secs(24 * 3600);
 /// Slow bulk read-ahead must not use up the kernel's slots and so block a stream.
 const MAX_BACKGROUND: u16 = 4096;
-const SMALLEST_ENTRY_BYTES: usize = 32;
-const SMALLEST_PLUS_ENTRY_BYTES: usize = 160;
+/// Protocol 7.47, which fuser does not name yet.
+const HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
+/// Linux 6.18. Older kernels may call a page written once they have copied it for the daemon.
+const AWAITS_WRITE_BACK: Version = Version(7, 45);
+/// What the flusher's own opens get. The engine numbers its handles from 1.
+const FLUSHER_HANDLE: FileHandle = FileHandle(0);
 
 pub(crate) struct Adapter(Arc<Bridge>);
 
@@ -62,10 +78,6 @@ macro_rules! serve {
     }};
 }
 
-fn origin(request: &Request) -> Origin {
-    Origin { thread: request.pid(), uid: request.uid(), gid: request.gid() }
-}
-
 fn handle(ino: INodeNo, file: FileHandle) -> Handle {
     Handle { ino: Ino(ino.0), id: file.0 }
 }
@@ -74,12 +86,12 @@ fn new_inode(mode: u32, umask: u32, owner: Owner) -> NewInode {
     NewInode { mode, umask, uid: owner.uid, gid: owner.gid, ..NewInode::default() }
 }
 
-fn generation(attributes: &Attributes) -> Generation {
-    Generation(attributes.inode.generation.into())
+fn reply_entry(bridge: &Bridge, reply: ReplyEntry, attributes: &Attributes) {
+    reply.entry_with_ttls(&bridge.pages.ttl(attributes), &TTL, &attributes.into(), generation(attributes));
 }
 
-fn reply_entry(reply: ReplyEntry, attributes: &Attributes) {
-    reply.entry(TTL, &attributes.into(), generation(attributes));
+fn reply_attributes(bridge: &Bridge, reply: ReplyAttr, attributes: &Attributes) {
+    reply.attr(&bridge.pages.ttl(attributes), &attributes.into());
 }
 
 fn reply_sized(reply: ReplyXattr, capacity: u32, bytes: &[u8]) {
@@ -91,20 +103,14 @@ fn reply_sized(reply: ReplyXattr, capacity: u32, bytes: &[u8]) {
 }
 
 impl Adapter {
-    pub fn new(engine: Engine) -> Self {
-        let owner = rustix::process::geteuid().as_raw();
-        Self(Arc::new(Bridge { engine, owner, files: Default::default(), notifier: Arc::default() }))
-    }
-
-    /// To be filled in once there is a session.
-    pub fn notifier(&self) -> Arc<OnceLock<Notifier>> {
-        self.0.notifier.clone()
+    pub fn new(engine: Engine, pages: Arc<PageCache>) -> Self {
+        Self(Arc::new(Bridge { engine, owner: rustix::process::geteuid().as_raw(), pages }))
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
         serve!(self, "create", parent, reply, |b| b.engine.create(Ino(parent.0), Some(&name), &new).await, |made| {
-            reply_entry(reply, &made)
+            reply_entry(&b, reply, &made)
         });
     }
 
@@ -125,7 +131,7 @@ impl Adapter {
             reply,
             |b| b.create((Ino(parent.0), name.as_deref()), &new, access, origin).await,
             |(made, handle, flags)| {
-                reply.created(TTL, &(&made).into(), generation(&made), FileHandle(handle.id), flags);
+                reply.created(&TTL, &(&made).into(), generation(&made), FileHandle(handle.id), flags);
             }
         );
     }
@@ -153,6 +159,8 @@ impl Adapter {
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Not `FUSE_ASYNC_DIO`: with it the kernel keeps old bytes in its cache after a direct write, and turns the short
+        // write that fills the pool into `EIO`.
         let wanted = InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
@@ -161,11 +169,14 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ASYNC_DIO
+            | HAS_SYNCFS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let granted = wanted & config.capabilities();
         config.add_capabilities(granted).map_err(|refused| io::Error::other(format!("FUSE refused {refused:?}")))?;
-        self.0.files.lock().direct_allowed = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        // Refused by a kernel before 6.12, and without `allow_other`.
+        _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
+        self.0.pages.set_awaits_answers(config.kernel_abi() >= AWAITS_WRITE_BACK);
+        self.0.pages.files().direct_allowed = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         _ = config.set_max_write(MIB as u32);
         _ = config.set_max_background(MAX_BACKGROUND);
         _ = config.set_congestion_threshold(MAX_BACKGROUND);
@@ -185,7 +196,7 @@ impl Filesystem for Adapter {
             parent,
             reply,
             |b| b.engine.lookup(Ino(parent.0), &name).await.or_else(absent),
-            |found| reply_entry(reply, &found)
+            |found| reply_entry(&b, reply, &found)
         );
     }
 
@@ -193,14 +204,26 @@ impl Filesystem for Adapter {
         self.0.engine.forget(Ino(ino.0), count);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        serve!(self, "getattr", ino, reply, |b| b.engine.attributes(Ino(ino.0)).await, |found| reply
-            .attr(TTL, &(&found).into()));
+    fn getattr(&self, request: &Request, ino: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
+        let thread = request.pid();
+        // A handle comes with a read or a seek, which wants only the size. No mapping changes that.
+        let work = async move |bridge: &Bridge| match file {
+            Some(_) => bridge.engine.attributes(Ino(ino.0)).await,
+            None => bridge.pages.attributes(Ino(ino.0), thread).await,
+        };
+        serve!(self, "getattr", ino, reply, |b| work(&b).await, |found| reply_attributes(&b, reply, &found));
+    }
+
+    fn statx(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        let thread = request.pid();
+        serve!(self, "statx", ino, reply, |b| b.pages.attributes(Ino(ino.0), thread).await, |found| {
+            reply.statx(&b.pages.ttl(&found), &(&found).into());
+        });
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         permissions: Option<u32>,
         uid: Option<u32>,
@@ -221,8 +244,10 @@ impl Filesystem for Adapter {
         let time = |time: TimeOrNow| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let (accessed, modified) = (accessed.map(time), modified.map(time));
         let changes = Changes { permissions, uid, gid, size, accessed, modified, drop_privileges };
-        serve!(self, "setattr", ino, reply, |b| b.engine.change(Ino(ino.0), &changes).await, |found| reply
-            .attr(TTL, &(&found).into()));
+        let origin = Origin::of(request);
+        serve!(self, "setattr", ino, reply, |b| b.change(Ino(ino.0), changes, origin).await, |found| {
+            reply_attributes(&b, reply, &found);
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -278,7 +303,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(origin(request), parent, Some(name), new_inode(mode, umask, owner), flags, reply);
+        self.make_open(Origin::of(request), parent, Some(name), new_inode(mode, umask, owner), flags, reply);
     }
 
     fn tmpfile(
@@ -292,7 +317,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(origin(request), parent, None, new_inode(mode, umask, owner), flags, reply);
+        self.make_open(Origin::of(request), parent, None, new_inode(mode, umask, owner), flags, reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -339,12 +364,17 @@ impl Filesystem for Adapter {
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
         serve!(self, "link", ino, reply, |b| b.engine.link(Ino(ino.0), Ino(parent.0), &name).await, |linked| {
-            reply_entry(reply, &linked)
+            reply_entry(&b, reply, &linked)
         });
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let origin = origin(request);
+        if self.0.pages.is_own_thread(request.pid()) {
+            let mut granted = FopenFlags::FOPEN_NOFLUSH;
+            granted.set(FopenFlags::FOPEN_KEEP_CACHE, !OFlags::from_bits_retain(flags.0 as u32).contains(EVICTING));
+            return reply.opened(FLUSHER_HANDLE, granted);
+        }
+        let origin = Origin::of(request);
         serve!(self, "open", ino, reply, |b| b.open(Ino(ino.0), flags.acc_mode(), origin).await, |(handle, flags)| {
             reply.opened(FileHandle(handle.id), flags);
         });
@@ -358,16 +388,22 @@ impl Filesystem for Adapter {
         offset: u64,
         len: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        serve!(self, "read", ino, reply, |b| b.engine.read(handle(ino, file), offset, len.into()).await, |data| reply
-            .data(&data));
+        let work = async move |bridge: &Bridge| {
+            // Only a direct request names a lock owner.
+            if lock_owner.is_none() {
+                bridge.pages.handle_fill(handle(ino, file), offset..offset.saturating_add(len.into()))?;
+            }
+            bridge.engine.read(handle(ino, file), offset, len.into()).await
+        };
+        serve!(self, "read", ino, reply, |b| work(&b).await, |data| reply.data(&data));
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         file: FileHandle,
         offset: u64,
@@ -377,16 +413,11 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let write = Write::new(offset, data);
+        let (write, origin) = (Write::new(offset, data), Origin::of(request));
         let work = async move |bridge: &Bridge| {
-            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                bridge.drop_privileges(Ino(ino.0)).await?;
-            }
-            // The kernel takes a short write of a mapped page for a whole one, and would lose the rest.
-            let may_be_short = !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-            let written = bridge.engine.write(handle(ino, file), write, may_be_short).await?;
+            let written = bridge.write(handle(ino, file), write, flags, origin).await?;
             // After a direct write the kernel sends no fsync of its own. `O_SYNC` includes this bit.
-            if may_be_short && open_flags.0 & O_DSYNC != 0 {
+            if open_flags.0 & O_DSYNC != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 bridge.engine.fsync(Ino(ino.0)).await?;
             }
             Ok::<u64, Error>(written)
@@ -404,64 +435,41 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.release(handle(ino, file));
+        if file != FLUSHER_HANDLE {
+            self.0.release(handle(ino, file));
+        }
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, _: &Request, ino: INodeNo, file: FileHandle, _: bool, reply: ReplyEmpty) {
+        if file == FLUSHER_HANDLE {
+            return reply.ok();
+        }
+        serve!(self, "fsync", ino, reply, |b| b.fsync(handle(ino, file)).await, |()| reply.ok());
+    }
+
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         serve!(self, "fsync", ino, reply, |b| b.engine.fsync(Ino(ino.0)).await, |()| reply.ok());
     }
 
-    fn fsyncdir(&self, request: &Request, ino: INodeNo, file: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        self.fsync(request, ino, file, data_only, reply);
-    }
-
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        serve!(self, "syncfs", Ino::ROOT, reply, |b| b.engine.sync().await, |()| reply.ok());
+        serve!(self, "syncfs", Ino::ROOT, reply, |b| b.pages.syncfs().await, |()| reply.ok());
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
-        let limit = reply.remaining_capacity() / SMALLEST_ENTRY_BYTES;
-        serve!(self, "readdir", ino, reply, |b| b.engine.list(Ino(ino.0), after, limit).await, |entries| {
-            for entry in entries {
-                if reply.add(
-                    INodeNo(entry.ino.0),
-                    entry.cookie,
-                    translate::file_type(entry.kind),
-                    OsStr::from_bytes(&entry.name),
-                ) {
-                    break;
-                }
-            }
+    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        serve!(self, "readdir", ino, reply, |b| listing::fill(&b.engine, Ino(ino.0), offset, &mut reply).await, |()| {
             reply.ok();
         });
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
-        let limit = reply.remaining_capacity() / SMALLEST_PLUS_ENTRY_BYTES;
+    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
         serve!(
             self,
             "readdirplus",
             ino,
             reply,
-            |b| b.engine.list_with_attributes(Ino(ino.0), after, limit).await,
-            |entries| {
-                let mut is_full = false;
-                for (entry, held) in entries {
-                    // An inode that cannot be read is still listed, but not for the kernel to cache.
-                    let inode = Inode { mode: entry.kind.as_raw_mode(), ..Inode::default() };
-                    let (ttl, attributes) = held
-                        .clone()
-                        .map_or((&Duration::ZERO, Attributes { ino: entry.ino, inode }), |held| (TTL, held));
-                    let (name, attr) = (OsStr::from_bytes(&entry.name), FileAttr::from(&attributes));
-                    is_full = is_full || reply.add(attr.ino, entry.cookie, name, ttl, &attr, generation(&attributes));
-                    // The kernel counts a lookup for each entry that it gets, except for `.` and `..`.
-                    if held.is_some() && (is_full || entry.cookie < Inode::FIRST_COOKIE) {
-                        b.engine.forget(entry.ino, 1);
-                    }
-                }
-                reply.ok();
-            }
+            |b| listing::fill_with_attributes((&b.engine, &b.pages), Ino(ino.0), offset, &mut reply).await,
+            |()| reply.ok()
         );
     }
 
@@ -488,15 +496,15 @@ impl Filesystem for Adapter {
             flags if flags.contains(XattrFlags::REPLACE) => Expect::Present,
             _ => Expect::Either,
         };
-        self.set_attribute(origin(request), ino, name, Some(value), expect, reply);
+        self.set_attribute(Origin::of(request), ino, name, Some(value), expect, reply);
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.set_attribute(origin(request), ino, name, None, Expect::Present, reply);
+        self.set_attribute(Origin::of(request), ino, name, None, Expect::Present, reply);
     }
 
     fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, capacity: u32, reply: ReplyXattr) {
-        let (name, origin) = (name.as_bytes().to_vec(), origin(request));
+        let (name, origin) = (name.as_bytes().to_vec(), Origin::of(request));
         serve!(
             self,
             "getxattr",
@@ -508,16 +516,15 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, capacity: u32, reply: ReplyXattr) {
-        let is_root = request.uid() == Some(0);
-        serve!(self, "listxattr", ino, reply, |b| b.engine.list_attributes(Ino(ino.0)).await, |names| {
-            let visible = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
-            reply_sized(reply, capacity, &visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>());
+        let origin = Origin::of(request);
+        serve!(self, "listxattr", ino, reply, |b| b.list_attributes(Ino(ino.0), origin).await, |names| {
+            reply_sized(reply, capacity, &names);
         });
     }
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         file: FileHandle,
         _: IoctlFlags,
@@ -529,9 +536,10 @@ impl Filesystem for Adapter {
         if !Bridge::knows_ioctl(command) {
             return reply.error(Errno::ENOTTY);
         }
-        let input = input.to_vec();
-        serve!(self, "ioctl", ino, reply, |b| b.ioctl(handle(ino, file), command, &input).await, |output| reply
-            .ioctl(0, &output));
+        let (input, origin) = (input.to_vec(), Origin::of(request));
+        serve!(self, "ioctl", ino, reply, |b| b.ioctl(handle(ino, file), command, &input, origin).await, |output| {
+            reply.ioctl(0, &output)
+        });
     }
 
     fn fallocate(
@@ -544,7 +552,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let (mode, origin) = (FallocateFlags::from_bits_retain(mode as u32), origin(request));
+        let (mode, origin) = (FallocateFlags::from_bits_retain(mode as u32), Origin::of(request));
         let clearing = FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE;
         if !(clearing | FallocateFlags::KEEP_SIZE).contains(mode) {
             return reply.error(Errno::EOPNOTSUPP);
@@ -555,15 +563,17 @@ impl Filesystem for Adapter {
             extend: !mode.contains(FallocateFlags::KEEP_SIZE),
         };
         let work = async move |bridge: &Bridge| {
-            bridge.drop_privileges_unless_entitled(Ino(ino.0), origin).await?;
+            // This request does not say whether its caller is privileged.
+            bridge.drop_privileges(Ino(ino.0), origin, || origin.may_keep_privileges()).await?;
             bridge.engine.allocate(Ino(ino.0), offset, len, allocation).await
         };
         serve!(self, "fallocate", ino, reply, |b| work(&b).await, |()| reply.ok());
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let wanted = if whence == SEEK_DATA { Seek::Data } else { Seek::Hole };
-        serve!(self, "lseek", ino, reply, |b| b.engine.seek(Ino(ino.0), offset as u64, wanted).await, |found| reply
-            .offset(found as i64));
+    fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let (wanted, thread) = (if whence == SEEK_DATA { Seek::Data } else { Seek::Hole }, request.pid());
+        serve!(self, "lseek", ino, reply, |b| b.pages.seek(Ino(ino.0), offset as u64, wanted, thread).await, |found| {
+            reply.offset(found as i64)
+        });
     }
 }

@@ -12,7 +12,7 @@ pub(crate) mod settings;
 mod xattr;
 
 pub use self::attributes::{Attributes, Changes};
-pub(crate) use self::attributes::{SET_GID, SET_UID, has_privileges};
+pub(crate) use self::attributes::{GROUP_EXECUTE, SET_GID, SET_UID, has_privileges};
 pub use self::create::NewInode;
 pub(crate) use self::create::{Creation, Linking};
 pub(crate) use self::entries::{MAX_DEPTH, Removal, look_up};

@@ -9,8 +9,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use memmap2::MmapMut;
-use rustix::fs::XattrFlags;
+use rustix::fs::{CWD, XattrFlags};
 use rustix::io::{Errno, Result};
+use rustix::mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree};
 
 const SET_CLASS: u32 = 0x4004_D701;
 const GET_CLASS: u32 = 0x8004_D702;
@@ -80,4 +81,40 @@ impl ExportHandle {
         // SAFETY: the descriptor is new, so nothing else owns it.
         checked(outcome as _).map(|descriptor| unsafe { File::from_raw_fd(descriptor) })
     }
+}
+
+/// Writes through Linux's asynchronous interface, and waits for the result.
+pub fn write_asynchronously(file: &File, bytes: &[u8], offset: u64) -> Result<usize> {
+    const WRITE: u64 = 1;
+    // `struct iocb` and `struct io_event`, on a little-endian machine.
+    let operation = WRITE | (file.as_raw_fd() as u64) << 32;
+    let request: [u64; 8] = [0, 0, operation, bytes.as_ptr() as u64, bytes.len() as u64, offset, 0, 0];
+    let (requests, mut event, no_timeout) = ([request.as_ptr()], [0i64; 4], std::ptr::null::<libc::timespec>());
+    thread_local! {
+        // Destroying one takes tens of milliseconds, so it is left to the end of the process.
+        static CONTEXT: libc::c_ulong = {
+            let mut context = 0;
+            // SAFETY: the pointer outlives the call.
+            checked(unsafe { libc::syscall(libc::SYS_io_setup, 1, &raw mut context) } as _).unwrap();
+            context
+        };
+    }
+    let (context, one) = (CONTEXT.with(|context| *context), 1 as libc::c_long);
+    // SAFETY: the kernel only reads the request and the bytes, and both outlive the wait below.
+    checked(unsafe { libc::syscall(libc::SYS_io_submit, context, one, requests.as_ptr()) } as _)?;
+    // SAFETY: there is room for the one event that is asked for.
+    checked(unsafe { libc::syscall(libc::SYS_io_getevents, context, one, one, &raw mut event, no_timeout) } as _)?;
+    usize::try_from(event[2]).map_err(|_| Errno::from_raw_os_error(-event[2] as i32))
+}
+
+/// Binds `source` on `target`, with its owners mapped as a process's user namespace maps them.
+pub fn bind_idmapped(source: &Path, target: &Path, process: u32) -> Result<()> {
+    const IDMAP: u64 = 0x0010_0000;
+    let tree = open_tree(CWD, source, OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC)?;
+    let users = File::open(format!("/proc/{process}/ns/user")).unwrap();
+    let (attributes, call) = ([IDMAP, 0, 0, users.as_raw_fd() as u64], libc::SYS_mount_setattr);
+    let (pointer, size) = (attributes.as_ptr(), size_of_val(&attributes));
+    // SAFETY: the array has the layout of `struct mount_attr`, and the kernel only reads it.
+    checked(unsafe { libc::syscall(call, tree.as_raw_fd(), c"".as_ptr(), libc::AT_EMPTY_PATH, pointer, size) } as _)?;
+    move_mount(tree, "", CWD, target, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)
 }

@@ -21,6 +21,7 @@ use super::mount_entry::MountEntry;
 use super::rendezvous;
 use crate::engine::Engine;
 use crate::error::Error;
+use crate::fuse::PageCache;
 
 const MAX_REQUEST_BYTES: u64 = 16 << 10;
 
@@ -75,8 +76,16 @@ fn join<T>(path: OsString, add: impl FnOnce(NamedDevice) -> Result<T, Error>) ->
     Ok(added)
 }
 
+/// Awaits `finish` once the engine has what was stored in mappings. It fails if some of that is missing.
+async fn with_mappings<T>(pages: Arc<PageCache>, finish: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    let collected = spawn_blocking(move || pages.collect().and_then(|()| pages.report_losses())).await;
+    let finished = finish.await?;
+    collected.map_err(|error| Error::Io(error.to_string()))?.map(|()| finished)
+}
+
 pub(crate) async fn answer(
     engine: Engine,
+    pages: Arc<PageCache>,
     mut stream: tokio::net::UnixStream,
     mut ending: watch::Receiver<Ending>,
 ) -> io::Result<()> {
@@ -93,8 +102,8 @@ pub(crate) async fn answer(
             send(&mut stream, spawn_blocking(move || engine.room(bits_per_s)).await).await
         }
         Ok(Request::Calibrations) => send(&mut stream, Ok::<_, String>(engine.calibrations())).await,
-        Ok(Request::Wait) => send(&mut stream, engine.wait_until_settled().await).await,
-        Ok(Request::Sync) => send(&mut stream, engine.sync().await).await,
+        Ok(Request::Wait) => send(&mut stream, with_mappings(pages, engine.wait_until_settled()).await).await,
+        Ok(Request::Sync) => send(&mut stream, with_mappings(pages, engine.sync()).await).await,
         Ok(Request::Scrub) => send(&mut stream, engine.start_scrub()).await,
         Ok(Request::AddDisk { path, calibration, replacing }) => {
             let add = move || join(path, |disk| engine.add_disk(disk, calibration, replacing));
@@ -111,7 +120,7 @@ pub(crate) async fn answer(
             send(&mut stream, spawn_blocking(move || engine.release_disk(number)).await?).await
         }
         Ok(Request::Unmount) => {
-            send(&mut stream, engine.sync().await).await?;
+            send(&mut stream, with_mappings(pages, engine.sync()).await).await?;
             let ending = ending.wait_for(Option::is_some).await.map_err(io::Error::other)?.clone();
             send(&mut stream, ending.unwrap_or(Ok(()))).await
         }

@@ -3,11 +3,12 @@
 use std::io;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::MountOption;
 use tokio::sync::{oneshot, watch};
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_blocking};
 
 use super::attach::attach;
 use super::detach::{clear_dead_mount, detach_everywhere};
@@ -19,7 +20,7 @@ use super::rendezvous::{self, SocketFile};
 use super::sync_relay::SyncRelay;
 use super::{control, mount_table};
 use crate::engine::Engine;
-use crate::fuse::Adapter;
+use crate::fuse::{Adapter, OwnMount, PageCache};
 
 /// As much as one request can carry.
 const KERNEL_READ_AHEAD_KIB: &str = "1024";
@@ -27,6 +28,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 
 pub struct Mount {
     engine: Engine,
+    pages: Arc<PageCache>,
     line: Line,
     listener: UnixListener,
     in_folder: Option<(UnixListener, SocketFile)>,
@@ -45,13 +47,12 @@ impl Mount {
     fn attach(engine: Engine, directory: &Path, options: &MountOptions) -> io::Result<Self> {
         let directory = mount_table::resolve(directory)?;
         let source = options.name.clone().unwrap_or_else(|| format!("{SOURCE_PREFIX}{}", engine.uuid()));
+        let pages = Arc::new(PageCache::new(engine.clone()));
         // Before the mount, so that no `sync` misses a write.
-        let relay = relay_sync(&engine, options);
+        let relay = relay_sync(&engine, &pages, options);
         clear_dead_mount(&directory, |dead| dead.has_source(&source) || names_pool(dead, &engine))?;
-        let adapter = Adapter::new(engine.clone());
-        let notifier = adapter.notifier();
-        let session = attach(adapter, &directory, &source, options)?;
-        notifier.get_or_init(|| session.notifier());
+        let session = attach(Adapter::new(engine.clone(), pages.clone()), &directory, &source, options)?;
+        pages.handle_session(session.notifier());
         let (end, ended) = oneshot::channel();
         std::thread::Builder::new().name("fuse".into()).spawn(move || drop(end.send(session.run())))?;
 
@@ -60,10 +61,11 @@ impl Mount {
             Ok((rendezvous::listen(&line.entry)?, line))
         });
         let (listener, line) = listening.inspect_err(|_| drop(unmount(&directory, true)))?;
+        pages.handle_mounted(OwnMount { directory, device: line.entry.device.clone() });
         // Only root may do these two. The default of 128 KiB works too.
         let in_folder = rendezvous::listen_in_folder(&line.entry).ok();
         _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", line.backing_name()), KERNEL_READ_AHEAD_KIB);
-        Ok(Self { engine, line, listener, in_folder, relay, ended })
+        Ok(Self { engine, pages, line, listener, in_folder, relay, ended })
     }
 
     /// As the mount table has it.
@@ -89,13 +91,15 @@ impl Mount {
                 // Once the mount has ended, its device number may be another's.
                 biased;
                 ended = &mut self.ended => break ended.unwrap_or(Ok(())),
-                () = &mut stop => break detach_everywhere(&self.line.entry),
+                () = &mut stop => break withdraw(self.pages.clone(), &self.line).await,
                 Some(_) = clients.join_next() => continue,
                 accepted = listener.accept() => accepted,
                 Some(accepted) = async { Some(in_folder.as_ref()?.accept().await) } => accepted,
             };
             match accepted {
-                Ok((stream, _)) => _ = clients.spawn(control::answer(self.engine.clone(), stream, ending.subscribe())),
+                Ok((stream, _)) => {
+                    clients.spawn(control::answer(self.engine.clone(), self.pages.clone(), stream, ending.subscribe()));
+                }
                 // Out of descriptors, most likely.
                 Err(_) => tokio::time::sleep(FAREWELL).await,
             }
@@ -103,7 +107,8 @@ impl Mount {
         drop((listener, in_folder, socket_file));
         // `umount -f` cuts the connection a moment before it unmounts, so this is asked again after closing.
         let was_cut_off = self.ended.is_terminated() && is_left_dead(&self.line);
-        let closed = self.engine.close().map_err(|error| error.to_string());
+        let losses = self.pages.report_losses();
+        let closed = self.engine.close().and(losses).map_err(|error| error.to_string());
         drop(self.relay);
         ending.send_replace(Some(closed.clone()));
         _ = tokio::time::timeout(FAREWELL, clients.join_all()).await;
@@ -122,13 +127,24 @@ fn names_pool(line: &Line, engine: &Engine) -> bool {
     status.label.iter().chain([&status.uuid]).any(|tag| line.has_source(&format!("{SOURCE_PREFIX}{tag}")))
 }
 
-fn relay_sync(engine: &Engine, options: &MountOptions) -> Option<SyncRelay> {
+/// Takes the mount away from programs that may still be using it, once their mappings have given up their changes.
+async fn withdraw(pages: Arc<PageCache>, line: &Line) -> io::Result<()> {
+    let collected = spawn_blocking(move || pages.collect_for_good()).await?;
+    collected.map_err(io::Error::other).and(detach_everywhere(&line.entry))
+}
+
+fn relay_sync(engine: &Engine, pages: &Arc<PageCache>, options: &MountOptions) -> Option<SyncRelay> {
     if options.flags.contains(&MountOption::RO) || options.wants_syncfs() {
         return None;
     }
-    let engine = engine.clone();
+    let (engine, pages) = (engine.clone(), pages.clone());
     // `sync` cannot fail, and the engine logs why it has halted.
-    let relay = SyncRelay::start(move || _ = pollster::block_on(engine.sync()));
+    let relay = SyncRelay::start(move || {
+        if let Err(error) = pages.collect() {
+            tracing::warn!("{error}");
+        }
+        _ = pollster::block_on(engine.sync());
+    });
     let explain = |error: &io::Error| {
         tracing::info!(
             "`sync` will not wait for this pool, as `tactfs wait` does; that needs root and loop devices: {error}"

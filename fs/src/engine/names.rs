@@ -148,7 +148,7 @@ impl Engine {
     }
 
     /// One of the inode's paths, from the root of the pool.
-    pub(super) async fn path_of(&self, mut ino: Ino) -> Result<Vec<u8>> {
+    pub(crate) async fn path_of(&self, mut ino: Ino) -> Result<Vec<u8>> {
         let mut names: Vec<Arc<[u8]>> = Vec::new();
         for _ in 0..MAX_DEPTH {
             if ino == Ino::ROOT {

@@ -1,6 +1,6 @@
 //! The engine's types as the kernel's.
 
-use fuser::{Errno, FileAttr, INodeNo};
+use fuser::{Errno, FileAttr, Generation, INodeNo, StatxAttr};
 use tactfs_layout::inode::FileType;
 use tactfs_layout::units::BLOCK;
 
@@ -46,6 +46,16 @@ pub(super) fn file_type(kind: FileType) -> fuser::FileType {
         FileType::CharacterDevice => fuser::FileType::CharDevice,
         FileType::BlockDevice => fuser::FileType::BlockDevice,
         FileType::RegularFile | FileType::Unknown => fuser::FileType::RegularFile,
+    }
+}
+
+pub(super) fn generation(attributes: &Attributes) -> Generation {
+    Generation(attributes.inode.generation.into())
+}
+
+impl From<&Attributes> for StatxAttr {
+    fn from(attributes: &Attributes) -> Self {
+        Self { btime: Some(attributes.inode.created.into()), ..FileAttr::from(attributes).into() }
     }
 }
 

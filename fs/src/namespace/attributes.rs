@@ -9,7 +9,7 @@ use crate::inodes::{Inodes, Pinned};
 
 pub(crate) const SET_UID: u32 = 0o4000;
 pub(crate) const SET_GID: u32 = 0o2000;
-const GROUP_EXECUTE: u32 = 0o010;
+pub(crate) const GROUP_EXECUTE: u32 = 0o010;
 const PERMISSIONS: u32 = 0o7777;
 
 #[derive(Clone, Debug)]

@@ -28,8 +28,12 @@ impl Namespace {
 
     /// Keeps an inode from being deleted, whatever becomes of its names.
     pub fn hold(&mut self, inodes: &Inodes, pin: Pinned) -> Attributes {
-        *self.holds.entry(pin.ino()).or_default() += 1;
+        self.hold_unread(pin.ino());
         Attributes::of(inodes, pin)
+    }
+
+    pub fn hold_unread(&mut self, ino: Ino) {
+        *self.holds.entry(ino).or_default() += 1;
     }
 
     pub fn forget(&mut self, inodes: &mut Inodes, ino: Ino, count: u64) {

@@ -6,7 +6,7 @@ use tactfs_layout::buffer::Slice;
 use tactfs_layout::inode::HandleClass;
 use tactfs_layout::range_map::{RangeMap, Span};
 use tactfs_layout::units::{BLOCK, Ino, MIB};
-use tactfs_qos::controller::{Command, Controller, Headroom, Limits, Opening, Read, Refusal};
+use tactfs_qos::controller::{Command, Controller, Headroom, Limits, Opening, Read, Refusal, Requester};
 use tactfs_qos::request::Class;
 
 use super::data::{Gathered, MAX_TRANSFER_BYTES};
@@ -76,6 +76,14 @@ impl Reads {
 
     pub fn note_opener(&mut self, handle: Handle, thread: u32) {
         self.streams.handle_opener(handle.key(), thread);
+    }
+
+    pub fn note_guest(&mut self, handle: Handle, guest: Option<u32>) {
+        self.streams.handle_guest(handle.key(), guest);
+    }
+
+    pub fn note_requester(&mut self, handle: Handle, requester: Requester) {
+        self.streams.handle_requester(handle.key(), requester);
     }
 
     pub fn close(&mut self, backing: Backing<'_>, handle: Handle, file: PinnedFile) {

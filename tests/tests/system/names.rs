@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::unix::fs::{DirEntryExt, FileTypeExt, MetadataExt};
+use std::time::SystemTime;
 
 use rustix::fs::{CWD, Dir, RenameFlags, XattrFlags};
 use rustix::io::Errno;
@@ -110,4 +111,41 @@ fn extended_attributes_are_created_replaced_listed_and_removed() {
     assert_eq!(attribute(&path, "user.large"), Ok(large));
     assert_eq!(attribute(&path, "user.gone"), Err(Errno::NODATA));
     assert_eq!(pool.run("getfattr -m - file"), "# file: file\ntrusted.a\nuser.empty\nuser.large\n\n");
+}
+
+#[test]
+fn a_listing_ends_whatever_is_added_meanwhile_even_if_reopened_for_each_call() {
+    let pool = Pool::mounted();
+    pool.run("mkdir in; touch in/{1..300}");
+    let (mut seen, mut offset) = (BTreeSet::new(), 0);
+    loop {
+        let mut directory = Dir::new(File::open(pool.path("in")).unwrap()).unwrap();
+        directory.seek(offset).unwrap();
+        let entries = Vec::from_iter(directory.take(40).map(Result::unwrap));
+        let Some(last) = entries.last() else { break };
+        offset = last.offset();
+        for name in
+            entries.iter().map(|entry| entry.file_name().to_str().unwrap()).filter(|name| !name.starts_with('.'))
+        {
+            assert!(seen.insert(name.parse::<u32>().unwrap()), "{name} was listed twice");
+            let (inside, outside) = (pool.path("in").join(name), pool.path("outside"));
+            fs::rename(&inside, &outside).and_then(|()| fs::rename(&outside, &inside)).unwrap();
+            File::create(inside.with_extension("new")).unwrap();
+        }
+    }
+    assert_eq!((seen.len(), fs::read_dir(pool.path("in")).unwrap().count()), (300, 600));
+}
+
+#[test]
+fn a_birth_time_outlives_changes_and_a_remount() {
+    let (mut pool, before) = (Pool::mounted(), SystemTime::now());
+    pool.run("touch file; mkdir folder; ln -s file link");
+    let births = |pool: &Pool| {
+        ["file", "folder", "link"].map(|name| pool.path(name).symlink_metadata().unwrap().created().unwrap())
+    };
+    let born = births(&pool);
+    assert!(born.iter().all(|time| (before..SystemTime::now()).contains(time)), "{born:?}");
+    pool.run("echo more >>file; touch -h -d 2001-01-01 file folder link; mv file folder; mv folder/file .");
+    pool.remount();
+    assert_eq!(births(&pool), born);
 }

@@ -1,8 +1,15 @@
 //! Who may do what. Each script must print on tactfs what it prints on ext4.
 
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Child, Command};
+
+use rustix::mount::UnmountFlags;
 use tactfs_tests::command::{Run, command, shell};
 use tactfs_tests::data::MIB;
+use tactfs_tests::patience::eventually;
 use tactfs_tests::pool::Pool;
+use tactfs_tests::syscalls::bind_idmapped;
 
 const PRELUDE: &str = r#"umask 022
     as_nobody() { setpriv --reuid nobody --regid nogroup --clear-groups sh -c "$1" 2>&1 || echo "refused: $1"; }
@@ -81,4 +88,85 @@ fn setgid_and_sticky_directories_rule_their_entries() {
         as_nobody 'rm -f sticky/roots'; as_nobody 'mv sticky/roots sticky/x'; as_nobody 'mv sticky/own sticky/y'",
         "modes shared/* sticky/*",
     );
+}
+
+#[test]
+fn setgid_without_execute_goes_when_someone_outside_the_group_changes_the_file() {
+    assert_like_ext4(
+        r#"changes=('echo y >>$f' 'echo y 1<>$f' 'truncate -s 1 $f' 'fallocate -l 64K $f' 'fallocate -p -l 4K $f' 'chgrp nogroup $f')
+        for number in "${!changes[@]}"; do for mode in 2666 6666 2676; do
+            for who in outsider member root; do
+                export f=f_${number}_${mode}_$who
+                echo x >$f; chown nobody:daemon $f; chmod $mode $f
+                case $who in
+                outsider) as_nobody "${changes[number]}" ;;
+                member) setpriv --reuid nobody --regid nogroup --groups daemon sh -c "${changes[number]}" ;;
+                root) sh -c "${changes[number]}" ;;
+                esac
+            done
+        done; done"#,
+        "modes f_*",
+    );
+}
+
+#[test]
+fn only_an_administrator_is_shown_trusted_attributes() {
+    assert_like_ext4(
+        "touch file; setfattr -n trusted.a -v 1 file; setfattr -n user.b -v 2 file",
+        "getfattr -m - file; as_nobody 'getfattr -m - file'; unshare --map-root-user getfattr -m - file",
+    );
+}
+
+/// A user namespace in which 0 is the machine's 100000, and the mounts made for it.
+struct Container(Child, Vec<PathBuf>);
+
+impl Container {
+    fn start() -> Self {
+        let container = Self(Command::new("unshare").args(["--user", "sleep", "600"]).spawn().unwrap(), Vec::new());
+        let own = |name: &str| format!("/proc/{}/{name}", container.0.id());
+        eventually("the namespace is made", || fs::read(own("uid_map")).unwrap().is_empty());
+        ["uid_map", "gid_map"].into_iter().for_each(|map| fs::write(own(map), "0 100000 65536").unwrap());
+        container
+    }
+}
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        _ = self.0.kill().and_then(|()| self.0.wait());
+        self.1.iter().for_each(|place| _ = rustix::mount::unmount(place, UnmountFlags::DETACH));
+    }
+}
+
+#[test]
+fn a_container_works_as_on_ext4_with_an_idmapped_mount_and_without() {
+    const IN_CONTAINER: &str = r#"umask 022
+        as_user() { setpriv --reuid 1000 --regid 1000 --groups 50 sh -c "$1" 2>&1 || echo "refused: $1"; }
+        mkdir -m 2775 shared other; chown 1000:50 shared; chown 1000:60 other; echo x >roots
+        for name in member outsider by_root; do echo x >$name; chown 0:60 $name; chmod 2666 $name; done
+        chgrp 50 member; setfacl -m u:7:r other; echo y >>by_root
+        as_user 'echo x >shared/made; ln -s made shared/link; mkdir shared/sub; setfacl -m u:7:rwx shared/sub'
+        as_user 'echo y >>member; echo y >>outsider'; as_user 'echo y >>roots'; as_user 'chown 7 shared/made'
+        getfacl -n other shared/sub"#;
+    let (pool, mut container) = (Pool::mounted_with("allow_other,suid"), Container::start());
+    command("mkfs.ext4").arg("-q").arg(pool.scratch.image("ext4.img", 16 * MIB as u64)).succeeds();
+    container.1.push(pool.scratch.path("ext4"));
+    shell(pool.scratch.root(), "mkdir ext4; mount -o loop ext4.img ext4").succeeds();
+    for is_idmapped in [false, true] {
+        let [expected, actual] = [pool.scratch.path("ext4"), pool.root.clone()].map(|root| {
+            let (stored, mut seen) = (root.join(is_idmapped.to_string()), root.join(is_idmapped.to_string()));
+            fs::create_dir(&stored).unwrap();
+            if is_idmapped {
+                seen = root.with_extension("mapped");
+                fs::create_dir(&seen).unwrap();
+                container.1.push(seen.clone());
+                bind_idmapped(&stored, &seen, container.0.id()).unwrap();
+            } else {
+                std::os::unix::fs::chown(&stored, Some(100_000), Some(100_000)).unwrap();
+            }
+            let mut inside = command("nsenter");
+            inside.args(["--user", "--target", &container.0.id().to_string(), "bash", "-ec", IN_CONTAINER]);
+            inside.current_dir(seen).succeeds() + &shell(&stored, "stat -c '%n %A %u %g' * shared/*").succeeds()
+        });
+        assert_eq!(actual, expected, "idmapped: {is_idmapped}");
+    }
 }

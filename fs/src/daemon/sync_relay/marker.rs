@@ -13,6 +13,8 @@ use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver, Sender};
 
+use crate::fuse::leave_shared_descriptors;
+
 /// A write dirties the times only if they change, and the kernel's clock for files ticks at least 100 times a second.
 const CLOCK_TICK: Duration = Duration::from_millis(11);
 
@@ -88,12 +90,4 @@ fn touch(file: &File) {
     _ = file.write_at(&[0], 0);
     // Once for each tick at most, or the next would change nothing.
     thread::sleep(CLOCK_TICK);
-}
-
-#[allow(unsafe_code, reason = "no crate wraps close_range")]
-fn leave_shared_descriptors() -> io::Result<()> {
-    // SAFETY: this gives the calling thread an empty table and closes nothing of the others'. The thread uses no
-    // descriptor but the one that it opens next, hands that to nobody, and does not log.
-    let result = unsafe { libc::syscall(libc::SYS_close_range, 0, libc::c_uint::MAX, libc::CLOSE_RANGE_UNSHARE) };
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
