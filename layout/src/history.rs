@@ -6,6 +6,7 @@
 mod commit;
 mod files;
 mod recent;
+mod strays;
 mod verifier;
 
 pub(crate) use commit::{Commit, Gaps, History};

@@ -62,6 +62,11 @@ impl NodeId {
         Some(Self { first_page: pages.start, pages: pages.len(), checksum, tree })
     }
 
+    /// For a node of the items that nothing names any more.
+    pub fn unvouched(first_page: usize, pages: usize) -> Self {
+        Self { first_page, pages, checksum: [0; 16], tree: Tree::Table { key_bytes: None, value_bytes: None } }
+    }
+
     pub fn of_tree(self, tree: Tree) -> Self {
         Self { tree, ..self }
     }
@@ -164,6 +169,10 @@ impl Node {
         let node = Self { bytes, cuts, keys, children, is_authentic };
         // Keys of a fixed width are redb's own, and are not ordered as bytes.
         (key_bytes.is_some() || node.keys().is_sorted_by(|a, b| a < b)).then_some(node)
+    }
+
+    pub fn is_leaf(first_page: &[u8]) -> bool {
+        first_page.first() == Some(&LEAF)
     }
 
     fn field(&self, index: usize) -> &[u8] {

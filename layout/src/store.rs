@@ -281,7 +281,11 @@ impl Store {
         let (mut superblocks, lineage) = (self.superblocks.lock(), uuid::Uuid::new_v4().as_u64_pair().1);
         let roots = roots_from(superblocks.pool.root, &superblocks.labels);
         if roots.len() > 1
-            && lacks_what_came_before(&History::new(self.volume(), roots), &*self.volume, &superblocks.pool)
+            && lacks_what_came_before(
+                &History::new(self.volume(), roots).without_strays(),
+                &*self.volume,
+                &superblocks.pool,
+            )
         {
             return Err(io::Error::other(INCOMPLETE).into());
         }

@@ -198,6 +198,57 @@ fn a_commit_whose_data_has_been_overwritten_is_not_gone_back_to() {
     assert!(model.files.len() == 100 && !model.files.contains_key(&deleted));
 }
 
+#[test]
+fn a_lost_branch_costs_nothing_and_a_lost_leaf_is_named() {
+    let (pristine, engine, _) = with_files(1, 300);
+    block_on(engine.unlink(Ino::ROOT, name(7).as_bytes())).unwrap();
+    let model = Model::of(&engine).unwrap();
+    engine.close().unwrap();
+    let mut repairs = 0;
+    for at in
+        blocks(&pristine, 0, |_, block| block[0] == 2 && block[2] > 0).into_iter().chain(holding(&pristine, 0, "items"))
+    {
+        let world = erased(&pristine, &[at]);
+        if !diagnose(&world).examination.problems.is_empty() {
+            assert_eq!(repair(&world).1, [""; 0]);
+            assert!(contents(&world) == model);
+            repairs += 1;
+        }
+    }
+    assert!(repairs >= 2);
+
+    let world = erased(
+        &pristine,
+        &holding(&pristine, 0, &String::from_utf8([&100u64.to_be_bytes()[..], &[16]].concat()).unwrap()),
+    );
+    let (losses, found) = (repair(&world).1, contents(&world));
+    let harmed = model.entries.iter().filter(|(_, ino)| found.files.get(ino) != model.files.get(ino));
+    let is_named =
+        |((_, name), _): (&(Ino, String), _)| losses.iter().any(|loss| loss.starts_with(&format!("\"/{name}\"")));
+    assert!((1..30).contains(&harmed.clone().count()) && harmed.into_iter().all(is_named), "{losses:?}");
+}
+
+#[test]
+fn a_repair_that_is_cut_at_any_write_comes_to_the_same_when_run_again() {
+    let (world, engine, _) = with_files(1, 100);
+    let (crashed, written) =
+        crash_after(&world, engine, |engine| (100..130).for_each(|number| _ = put(engine, &name(number), &[])));
+    // The last of these is in both commits, so it calls for a new database.
+    for lost in [written.clone(), holding(&crashed, 0, &name(129)), holding(&crashed, 0, &name(40))] {
+        let world = erased(&crashed, &lost);
+        world.control().cut_chance = 1.0;
+        repair(&world);
+        world.control().cut_chance = 0.0;
+        let cuts = std::mem::take(&mut world.control().cuts);
+        let repaired = contents(&world);
+        assert!(cuts.len() > 4 && repaired.files.len() >= 100);
+        for (_, cut) in cuts {
+            repair(&cut);
+            assert!(contents(&cut) == repaired);
+        }
+    }
+}
+
 fn edited(world: &Arc<World>, edit: impl FnOnce(&mut Batch)) {
     let (store, mut batch) = (world.store().unwrap(), Batch::default());
     edit(&mut batch);

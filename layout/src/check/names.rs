@@ -108,6 +108,11 @@ impl<'a, 'j> Names<'a, 'j> {
                 if is_at_hand || holder.is_some() && !self.exists(entry.ino) && self.revive(&entry) {
                     let what = "goes back to the file that it was before it was replaced";
                     self.losses.extend(holder.map(|_| Loss(Place::Name(directory, entry.name.clone()), what.into())));
+                    // What is left of the holder turns up in lost+found.
+                    let displaced = holder.and_then(|holder| self.chosen.get_mut(&holder));
+                    if let Some(empty) = displaced.filter(|(version, harm)| !version.has_anything(harm)) {
+                        *empty = Default::default();
+                    }
                     self.named.insert(entry.ino);
                     listing.insert(entry.name.clone(), entry);
                 }

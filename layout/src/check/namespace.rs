@@ -101,7 +101,7 @@ impl Namespace {
         let name = format!("lost+found.{}.{}", ino.0, link.cookie);
         let problem = format!("inode {} is in no directory; repairing names it /{name}", ino.0);
         findings.correct(&Item::Entry { link, ino, kind, name: name.into_bytes() }, problem);
-        findings.losses.push(Loss::of(ino, "is the new name of something that has lost its own"));
+        findings.losses.push(Loss::of(ino, "has lost its name, and gets this one"));
         findings.repairs.put(&Item::Parent(ino, link));
         self.parents.remove(&(ino, link));
         inodes.entry(ino).and_modify(|inode| inode.derived.links = if kind == FileType::Directory { 2 } else { 1 });

@@ -106,7 +106,7 @@ impl Rescue {
             let has_all_data = || known.extents().all(|(offset, extent)| version.has(ino, offset, extent));
             let times = |version: &Version| version.record().map(|inode| (inode.accessed, inode.modified));
             let what = if version.is_gone() {
-                (known.record().is_some() && !known.is_gone()).then(|| "is lost".into())
+                (known.record().is_some() && !known.is_gone()).then(|| "is lost, as the last commit made it".into())
             } else if harm.unreadable_bytes > 0 {
                 Some(format!("has lost {} bytes, and reading them gives an error", harm.unreadable_bytes))
             } else if is_file && known.record() != version.record() && known.is_rewritten_since(version) {

@@ -2,11 +2,12 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::files::Files;
+use super::strays::Strays;
 use crate::item::Key;
-use crate::node::{Header, ITEMS_TABLE, NodeId, Tree, table_root};
+use crate::node::{Header, ITEMS_TABLE, Node, NodeId, Tree, table_root};
 use crate::page_table::Root;
 use crate::units::{Address, Ino};
 use crate::volume::Volume;
@@ -40,6 +41,8 @@ pub(crate) struct History {
     pub(super) files: Files,
     /// Each with whether the way to it was sound.
     tops: Vec<(Top, bool)>,
+    /// Of the newest commit, once it has been found to have lost a node.
+    strays: OnceLock<Strays>,
 }
 
 #[derive(Clone, Copy)]
@@ -70,7 +73,12 @@ impl History {
             true => (Top::Empty, true),
             false => find_top(&files, commit).unwrap_or((Top::Lost, false)),
         };
-        Self { tops: (0..files.roots.len()).map(top).collect(), files }
+        Self { tops: (0..files.roots.len()).map(top).collect(), files, strays: OnceLock::new() }
+    }
+
+    /// Spares the search for leaves that have lost their branch, which reads all of the metadata.
+    pub fn without_strays(self) -> Self {
+        Self { strays: Strays::default().into(), ..self }
     }
 
     pub fn commit(&self, age: usize) -> Commit<'_> {
@@ -98,13 +106,48 @@ struct Walk<'a> {
     gaps: Gaps,
 }
 
+fn within(keys: &Range<Key>, key: &[u8]) -> bool {
+    *keys.start.0 <= *key && *key < *keys.end.0
+}
+
 impl Walk<'_> {
     fn lose(&mut self, bounds: Range<Key>) {
         let gap = bounds.start.max(self.keys.start.clone())..bounds.end.min(self.keys.end.clone());
         match self.gaps.0.last_mut() {
+            _ if gap.is_empty() => {}
             Some(last) if last.end == gap.start => last.end = gap.end,
             _ => self.gaps.0.push(gap),
         }
+    }
+
+    /// Stands in for a node that is lost, with whatever leaves were under it.
+    fn gather(&mut self, lost: Option<&NodeId>, bounds: Range<Key>) {
+        let Some(strays) = self.commit.strays() else { return self.lose(bounds) };
+        let leaves = strays.within(&bounds);
+        // A leaf that is not as it was written cannot stand in for itself.
+        if leaves.is_empty() || leaves.iter().any(|(_, id)| lost.is_some_and(|lost| lost.first_page == id.first_page)) {
+            return self.lose(bounds);
+        }
+        let mut reached = bounds.start;
+        for (keys, id) in leaves {
+            if !strays.are_all_found {
+                self.lose(reached..keys.start.clone());
+            }
+            reached = keys.end.clone();
+            if keys.start < self.keys.end && self.keys.start < keys.end {
+                match self.commit.history.files.node_in(0, id) {
+                    Some(leaf) => self.visit_leaf(&leaf),
+                    None => self.lose(keys.clone()),
+                }
+            }
+        }
+        if !strays.are_all_found {
+            self.lose(reached..bounds.end);
+        }
+    }
+
+    fn visit_leaf(&mut self, leaf: &Node) {
+        leaf.pairs().filter(|(key, _)| within(self.keys, key)).for_each(|(key, value)| (self.visit)(key, value));
     }
 
     fn descend(&mut self, id: &NodeId, bounds: Range<Key>, depth: usize) {
@@ -115,15 +158,14 @@ impl Walk<'_> {
         // A branch that is not as it was written still leads to children, and each of those has to prove itself.
         let node = node.filter(|node| node.is_authentic || !node.children.is_empty());
         let Some(node) = node.filter(|_| depth < MAX_DEPTH && self.pages.insert(id.first_page)) else {
-            return self.lose(bounds);
+            return self.gather(Some(id), bounds);
         };
-        let within = |keys: &Range<Key>, key: &[u8]| *keys.start.0 <= *key && *key < *keys.end.0;
         if node.children.is_empty()
             && !node.keys().take(1).chain(node.keys().next_back()).all(|key| within(&bounds, key))
         {
             return self.lose(bounds);
         }
-        node.pairs().filter(|(key, _)| within(self.keys, key)).for_each(|(key, value)| (self.visit)(key, value));
+        self.visit_leaf(&node);
         let first = node.keys().take_while(|&key| *key < *self.keys.start.0).count();
         for (index, child) in node.children.iter().enumerate().skip(first) {
             let after = |index: usize| {
@@ -138,13 +180,18 @@ impl Walk<'_> {
     }
 }
 
-impl Commit<'_> {
+impl<'a> Commit<'a> {
     pub fn root(self) -> Root {
         self.history.files.roots[self.age]
     }
 
     pub fn can_be_opened(self) -> bool {
         !matches!(self.history.tops[self.age].0, Top::Lost)
+            || self.strays().is_some_and(|strays| !strays.within(&Key::all()).is_empty())
+    }
+
+    fn strays(self) -> Option<&'a Strays> {
+        (self.age == 0).then(|| self.history.strays.get_or_init(|| Strays::find(&self.history.files)))
     }
 
     /// Whether the pages that lead to its items are as they were written.
@@ -165,7 +212,7 @@ impl Commit<'_> {
     ) -> Gaps {
         let mut walk = Walk { commit: self, keys, enter, visit, pages: HashSet::new(), gaps: Gaps::default() };
         match self.history.tops[self.age].0 {
-            Top::Lost => walk.lose(Key::all()),
+            Top::Lost => walk.gather(None, Key::all()),
             Top::Empty => {}
             Top::At(top) => walk.descend(&top, Key::all(), 0),
         }

@@ -1,6 +1,7 @@
 //! The database's file as each of several commits has it. Page tables are read only as far as they are needed.
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -60,9 +61,12 @@ impl Files {
         self.read(self.pointer(commit, 0, index)?, false)
     }
 
-    fn node_in(&self, commit: usize, id: &NodeId) -> Option<Node> {
-        let pages = (id.first_page..id.first_page + id.pages).map(|index| self.page(commit, index));
-        Node::parse(id, pages.collect::<Option<Vec<_>>>()?.concat().into())
+    pub fn pages(&self, commit: usize, pages: Range<usize>) -> Option<Box<[u8]>> {
+        Some(pages.map(|index| self.page(commit, index)).collect::<Option<Vec<_>>>()?.concat().into())
+    }
+
+    pub fn node_in(&self, commit: usize, id: &NodeId) -> Option<Node> {
+        Node::parse(id, self.pages(commit, id.first_page..id.first_page + id.pages)?)
     }
 
     /// Any commit's copy will do that has the node's checksum. Failing that, it is the commit's own, if that has a form.
