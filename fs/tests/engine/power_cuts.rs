@@ -64,7 +64,8 @@ fn recover(world: &Arc<World>, history: &[Moment], suspect: Option<usize>, depth
     cuts.iter().try_fold(1, |count, (_, again)| Ok(count + recover(again, history, suspect, depth + 1)?))
 }
 
-/// Odd seeds have two copies, and one disk that is treacherous or dies and is replaced.
+/// Odd seeds have two copies, and one disk that is treacherous or dies and is replaced. Half of the others have a
+/// pool that is kept full.
 /// Returns the number of cuts, and a digest of the writes.
 fn run(seed: u64, lying: bool) -> Result<(usize, u64), String> {
     let (mut random, members) = (StdRng::seed_from_u64(seed), 1 + (seed / 2 % 3) as usize);
@@ -78,11 +79,16 @@ fn run(seed: u64, lying: bool) -> Result<(usize, u64), String> {
     control.dying = suspect.filter(|_| random.random()).map(|disk| (disk, random.random_range(1..100)));
     drop(control);
 
+    let is_crowded = seed % 4 == 2;
+    if is_crowded {
+        workload.crowd();
+    }
     let change_at = random.random_range(0..STEPS);
     for step in 0..STEPS {
         workload.step();
         if step == change_at {
-            let (spare, replacing) = (world.device(members), suspect.or(Some(0).filter(|_| random.random())));
+            let (spare, replacing) =
+                (world.device(members), suspect.or(Some(0).filter(|_| random.random() && !is_crowded)));
             workload.record(|workload| workload.engine.add_disk(spare, calibration(), replacing).unwrap());
         } else if random.random_bool(0.02) {
             workload.record(|workload| workload.engine.start_scrub().unwrap());

@@ -75,7 +75,7 @@ fn name(number: usize) -> String {
 fn with_files(members: usize, count: usize) -> (Arc<World>, Engine, Vec<Ino>) {
     let world = World::formatted(members, members as u8, 0);
     let engine = world.open(&[]);
-    let files = (0..count).map(|number| put(&engine, &name(number), &[1 + number as u8])).collect();
+    let files = (0..count).map(|number| put(&engine, &name(number), &[1 + (number % 255) as u8])).collect();
     block_on(engine.wait_until_settled()).and(engine.close()).unwrap();
     (world.clone(), world.open(&[]), files)
 }

@@ -27,8 +27,8 @@ impl Recent {
         let mut recent = Self { extents: BTreeMap::new(), has_freed: false };
         history.commit(0).walk_unshared(earlier, budget, |other, key, value| {
             let Ok(Item::Extent { ino, offset, extent }) = Item::decode(key, value) else { return };
-            // Of the commits long before, most is overwritten, and what they cannot tell is mostly not recent.
-            let differs = other.get(key).map_or(other.age == 1, |theirs| theirs.as_deref() != Some(value));
+            // A commit that has lost that page cannot make up for anything on it.
+            let differs = other.get(key).is_some_and(|theirs| theirs.as_deref() != Some(value));
             if differs && other.age == 0 {
                 recent.has_freed = true;
             } else if differs {

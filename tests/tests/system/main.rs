@@ -23,6 +23,7 @@ mod planning;
 mod policies;
 mod programs;
 mod redundancy;
+mod repairs;
 mod reports;
 mod reservations;
 mod settings;
