@@ -9,8 +9,7 @@ const KERNEL_THREAD_FLAG: u64 = 0x0020_0000;
 /// A thread that has just made a request may not have gone to sleep yet.
 const LOOKS_AT_RUNNING_THREAD: usize = 20;
 /// On no 32-bit architecture are these numbers a kind of `stat`.
-const ACCESS_CHECKING_CALLS: [libc::c_long; 5] =
-    [libc::SYS_openat, libc::SYS_openat2, libc::SYS_setxattr, libc::SYS_lsetxattr, libc::SYS_fsetxattr];
+const OPENING_CALLS: [libc::c_long; 2] = [libc::SYS_openat, libc::SYS_openat2];
 
 /// Numbered as Linux does.
 #[derive(Clone, Copy)]
@@ -38,13 +37,13 @@ impl Caller {
         flags.is_some_and(|flags| flags & KERNEL_THREAD_FLAG != 0)
     }
 
-    /// Whether it is known to be in a system call that wants a file's attributes only to see if it may use the file.
-    pub fn only_checks_access(thread: u32) -> bool {
+    /// Whether it is known to be in `open`, which wants a file's attributes only to check permission.
+    pub fn is_opening(thread: u32) -> bool {
         for _ in 0..LOOKS_AT_RUNNING_THREAD {
             let call = fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
             match call.split_whitespace().next().unwrap_or_default() {
                 "running" => std::thread::yield_now(),
-                number => return number.parse().is_ok_and(|number| ACCESS_CHECKING_CALLS.contains(&number)),
+                number => return number.parse().is_ok_and(|number| OPENING_CALLS.contains(&number)),
             }
         }
         false

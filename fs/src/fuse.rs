@@ -12,6 +12,7 @@ mod origin;
 mod own_mount;
 mod page_cache;
 mod pages;
+mod request_threads;
 mod translate;
 
 use std::ffi::OsStr;

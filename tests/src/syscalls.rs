@@ -8,7 +8,7 @@ use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapMut};
 use rustix::fs::{CWD, XattrFlags};
 use rustix::io::{Errno, Result};
 use rustix::mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree};
@@ -51,7 +51,10 @@ pub fn attribute(path: &Path, name: &str) -> Result<String> {
 /// Maps a whole file, shared and writable.
 pub fn map_shared(file: &File) -> MmapMut {
     // SAFETY: each test maps only its own files, and neither shrinks them nor changes them while it borrows the map.
-    unsafe { MmapMut::map_mut(file) }.unwrap()
+    let map = unsafe { MmapMut::map_mut(file) }.unwrap();
+    // A child's copy would end when it starts its program, and that writes the pages back.
+    map.advise(Advice::DontFork).unwrap();
+    map
 }
 
 /// What an NFS server remembers a file by: `struct file_handle`, with room for the largest.

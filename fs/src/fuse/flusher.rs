@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 
 use super::descriptors::leave_shared_descriptors;
 use super::own_mount::{OwnMount, Whereabouts};
+use super::request_threads::RequestThreads;
 use crate::caller::Caller;
 
 const THREADS: usize = 4;
@@ -21,9 +22,9 @@ pub(super) const EVICTING: OFlags = OFlags::SYNC;
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Action {
-    /// Has the dirty pages sent. From Linux 6.18 this also waits for the answers.
+    /// Has the dirty pages sent, and waits until the adapter has them.
     Send,
-    /// Waits for the answers on any kernel, but takes the inode's lock.
+    /// Also waits for those that an older kernel is holding back, but takes the inode's lock.
     Await,
     /// Writes the dirty pages, and drops all.
     Evict,
@@ -34,6 +35,8 @@ pub(super) struct Job {
     pub action: Action,
     /// Whether to find out if one of the holders has the file mapped.
     pub looks_for_mapping: bool,
+    /// Whether the kernel calls a page written only once the daemon has answered.
+    pub kernel_awaits_answers: bool,
 }
 
 /// Whether a mapping was found.
@@ -78,12 +81,14 @@ impl Flusher {
 }
 
 fn obey(mount: &OwnMount, orders: &Receiver<Order>) {
+    let request_threads = RequestThreads::default();
     for (job, answer) in orders.iter().filter(|(_, answer)| !answer.is_closed()) {
-        _ = answer.send(carry_out(mount, &job));
+        _ = answer.send(carry_out(mount, &request_threads, &job));
     }
 }
 
-fn carry_out(mount: &OwnMount, Job { file: whereabouts, action, looks_for_mapping }: &Job) -> Outcome {
+fn carry_out(mount: &OwnMount, request_threads: &RequestThreads, job: &Job) -> Outcome {
+    let Job { file: whereabouts, action, looks_for_mapping, kernel_awaits_answers } = job;
     let found = mount.find(whereabouts).ok_or_else(|| io::Error::other("the daemon found no way to the file"))?;
     let mut flags = OFlags::RDONLY | OFlags::CLOEXEC;
     flags.set(EVICTING, *action == Action::Evict);
@@ -91,10 +96,12 @@ fn carry_out(mount: &OwnMount, Job { file: whereabouts, action, looks_for_mappin
     flags.set(OFlags::NONBLOCK, !whereabouts.is_needed);
     let file = rustix::fs::open(format!("/proc/thread-self/fd/{}", found.as_raw_fd()), flags, Mode::empty())?;
     match action {
+        Action::Send if *kernel_awaits_answers => write_range(&file)?,
         Action::Send => {
             write_range(&file)?;
             // Requests are read in order, so by the answer to this one the pages have left the kernel's queue.
             rustix::fs::fstatfs(&file)?;
+            request_threads.await_each_asleep();
         }
         Action::Await => rustix::fs::fsync(&file)?,
         Action::Evict => {}

@@ -102,16 +102,12 @@ impl OpenFiles {
         if self.cached.len() >= MAX_TRACKED_CACHES {
             self.cached.clear();
         }
-        // Emptying the cache waits for whatever other handles are doing with it. A lone opener that could map the file
-        // starts with it empty, so that the file is not exposed before it is used.
-        let keeps_cache = match (opener.writes_directly(), is_alone) {
-            (true, _) => {
-                self.cached.remove(&handle.ino);
-                !is_alone
-            }
-            (false, true) => !self.cached.insert(handle.ino) && !opener.can_store(),
-            (false, false) => true,
-        };
+        if opener.writes_directly() {
+            self.cached.remove(&handle.ino);
+        }
+        // Emptying the cache waits for whatever other handles are doing with it. Otherwise it is done for a direct handle,
+        // whose `sendfile` would be hidden by it, and for one that could map the file, so that it starts unexposed.
+        let keeps_cache = !is_alone || (!direct && !self.cached.insert(handle.ino) && !opener.can_store());
         let exposes = opener.can_store() && !file.has(Opener::can_store) && keeps_cache && size > 0;
         file.openers.push(opener);
         let mut flags = FopenFlags::FOPEN_NOFLUSH;

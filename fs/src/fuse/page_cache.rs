@@ -1,7 +1,7 @@
 //! Keeps the engine and the kernel's page cache in agreement, whatever programs do with shared mappings.
 //!
 //! Whoever asks for a file's times, blocks or holes, or for everything to be written, first waits for the pages that may
-//! be dirty. Each such wait has a limit, because the asker may hold a lock in the kernel that the flush needs.
+//! be dirty. Each such wait has a limit, because the disks may be slow, or the asker hold a lock that the way to the file needs.
 
 use std::ffi::OsStr;
 use std::io;
@@ -31,13 +31,12 @@ use crate::write::{Seek, Write};
 pub(super) const TTL: Duration = Duration::from_secs(24 * 3600);
 /// For a question that has a safe answer without the pages.
 const BRIEF_S: f64 = 1.0;
-/// For the inode's lock, which the asker itself may hold.
-const LOCK_S: f64 = 0.2;
 /// For a change that must come after the pages.
 const PATIENT_S: f64 = 30.0;
 const LAST_RESORT_S: f64 = 120.0;
 /// A file may be renamed or closed while it is being looked for.
 const ATTEMPTS: usize = 3;
+const RETRY_S: f64 = 0.2;
 
 pub(crate) struct PageCache {
     engine: Engine,
@@ -114,13 +113,10 @@ impl PageCache {
     /// What `stat` is to tell `thread`.
     pub(super) async fn attributes(&self, ino: Ino, thread: u32) -> Result<Attributes> {
         let attributes = self.engine.attributes(ino).await?;
-        if !self.ttl(&attributes).is_zero() || self.is_own_thread(thread) || Caller::only_checks_access(thread) {
+        if !self.ttl(&attributes).is_zero() || self.is_own_thread(thread) || Caller::is_opening(thread) {
             return Ok(attributes);
         }
         let is_flushed = self.flush(ino, Some(thread), Action::Send, BRIEF_S).await.is_ok();
-        if is_flushed {
-            _ = self.flush(ino, Some(thread), Action::Await, LOCK_S).await;
-        }
         let mut attributes = self.engine.attributes(ino).await?;
         if !is_flushed {
             attributes.inode.blocks = attributes.inode.blocks.max(attributes.inode.size.div_ceil(BLOCK));
@@ -207,7 +203,7 @@ impl PageCache {
                 Err(error) if error.kind() != io::ErrorKind::TimedOut && attempts < ATTEMPTS => attempts += 1,
                 outcome => return outcome,
             }
-            self.engine.pause(LOCK_S).await;
+            self.engine.pause(RETRY_S).await;
         }
         Ok(())
     }
@@ -239,7 +235,9 @@ impl PageCache {
             let path = self.engine.path_of(ino).await.ok();
             let file = Whereabouts { ino, path, holders, is_needed: patience_s >= LAST_RESORT_S };
             let looks_for_mapping = self.files().pages(ino).is_some_and(|pages| pages.is_near_trust());
-            let found = flusher.order(Job { file, action, looks_for_mapping }).await.map_err(io::Error::other)??;
+            let kernel_awaits_answers = self.awaits_answers.load(Ordering::Relaxed);
+            let job = Job { file, action, looks_for_mapping, kernel_awaits_answers };
+            let found = flusher.order(job).await.map_err(io::Error::other)??;
             let write_backs = self.files().pages(ino).and_then(|pages| pages.write_backs());
             if let Some(write_backs) = write_backs {
                 drop(write_backs.write().await);

@@ -30,8 +30,9 @@ fn map_new(path: &Path, length: usize) -> MmapMut {
 }
 
 /// A timed file gets direct handles.
-fn make_timed(path: &Path) {
+fn make_timed(pool: &Pool, path: &Path) {
     set_attribute(path, "user.tactfs.bitrate", "8M").unwrap();
+    pool.settle();
 }
 
 fn modified(path: &Path) -> SystemTime {
@@ -169,7 +170,7 @@ fn pages_that_find_no_room_fail_msync_and_no_read() {
     let mut pool = Pool::on_images(&[64]);
     pool.mount();
     let path = pool.write("film", &[7; 4 * KIB]);
-    make_timed(&path);
+    make_timed(&pool, &path);
     let (viewer, mut seen) = (File::open(&path).unwrap(), vec![0; 8 * MIB]);
     let mut map = map_on_full_pool(&pool, &path);
     map[MIB..].fill(1);
@@ -198,11 +199,15 @@ fn neither_wait_nor_a_stop_hides_pages_that_found_no_room() {
 fn opening_a_film_leaves_its_cached_pages_alone() {
     let pool = Pool::mounted();
     let path = pool.write("film", &noise(1, 4 * MIB));
-    make_timed(&path);
+    make_timed(&pool, &path);
     let mut map = map_new(&path, 4 * MIB);
     map.fill(1);
+    map.flush().unwrap();
+    pool.settle();
     drop(File::open(&path).unwrap());
-    assert_eq!(pool.run("fincore --bytes --noheadings --output RES film").trim(), (4 * MIB).to_string());
+    let sent = pool.daemon_statistic("io", "wchar");
+    assert!(map[..] == vec![1; 4 * MIB]);
+    assert!(pool.daemon_statistic("io", "wchar") < sent + MIB as u64, "the pages were read again");
 }
 
 /// Runs `work` while two threads do `disturb` again and again.
@@ -243,7 +248,7 @@ fn an_asynchronous_direct_write_leaves_no_old_bytes_for_readers() {
 fn a_direct_write_leaves_no_old_bytes_for_sendfile_or_a_mapping() {
     let (pool, length) = (Pool::mounted(), 100 * KIB);
     let path = pool.write("film", &vec![0; length]);
-    make_timed(&path);
+    make_timed(&pool, &path);
     let (file, copy) = (open(&path, 0), pool.scratch.path("copy"));
     let (map, sink) = (map_shared(&file), File::create("/dev/null").unwrap());
     let send = |to: &File| assert_eq!(rustix::fs::sendfile(to, &file, Some(&mut 0), length), Ok(length));
@@ -267,7 +272,7 @@ fn the_asynchronous_write_that_fills_the_pool_is_short_and_the_next_says_why() {
     let mut pool = Pool::on_images(&[64]);
     pool.mount();
     let (file, buffer, mut size) =
-        (open(&pool.path("file"), libc::O_DIRECT), MmapMut::map_anon(999 * 4096).unwrap(), 0);
+        (open(&pool.path("file"), libc::O_DIRECT), MmapMut::map_anon(199 * 4096).unwrap(), 0);
     let refusal = loop {
         match write_asynchronously(&file, &buffer, size) {
             Ok(written) => size += written as u64,
