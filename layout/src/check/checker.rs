@@ -10,7 +10,7 @@ use super::losses::Loss;
 use super::namespace::Namespace;
 use super::space::Space;
 use crate::allocator::Allocator;
-use crate::inode::{FileType, Inode};
+use crate::inode::{FileType, Inode, MAX_FILE_BYTES};
 use crate::item::{Counters, Item, Key, TIMES_PER_ITEM};
 use crate::range_map::Span;
 use crate::superblock::Pool;
@@ -156,6 +156,7 @@ impl Checker {
             Item::Extent { offset, extent, .. } => {
                 let range = offset..offset + extent.span();
                 require(stored.is_file(), "an extent but is no file")?;
+                require(range.end <= MAX_FILE_BYTES, "an extent past the largest size")?;
                 require(offset >= progress.extents_end, "extents that overlap")?;
                 self.space.add_extent(ino, offset, &extent)?;
                 progress.extents_end = block_ceil(range.end);
