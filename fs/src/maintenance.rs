@@ -2,6 +2,8 @@
 //! members. [`Maintenance`] owns what is owed. Each job is a series of steps, which the engine's threads run, and all move
 //! data through [`Mover`].
 
+mod census;
+mod departure;
 mod membership;
 mod mover;
 mod reclaim;
@@ -11,6 +13,7 @@ mod survey;
 mod upkeep;
 mod verify;
 
+pub(crate) use self::census::Census;
 pub(crate) use self::membership::{Joining, Roster, erase_labels, label_new_disk};
 pub(crate) use self::mover::{Mover, Purpose};
 pub(crate) use self::reclaim::Reclaiming;

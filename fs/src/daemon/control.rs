@@ -12,10 +12,11 @@ use serde::{Deserialize, Serialize};
 use tactfs_layout::assembly::NamedDevice;
 use tactfs_layout::calibration::Calibration;
 use tactfs_layout::device::{Access, FileDevice, Identity, identity};
-use tactfs_layout::units::Ino;
+use tactfs_layout::units::{BLOCK, Ino};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
+use uuid::Uuid;
 
 use super::mount_entry::MountEntry;
 use super::rendezvous;
@@ -55,6 +56,19 @@ pub enum Request {
     },
     /// Answered twice: once all is durable, and again when the disks have been released.
     Unmount,
+    /// Whether a disk would be taken in, before it is wiped for that.
+    CheckNewDisk {
+        size_bytes: u64,
+        replacing: Option<usize>,
+        for_metadata: bool,
+    },
+    /// Whether the disk that is or was this member may be wiped.
+    CheckExpendable {
+        member: [u8; 16],
+    },
+    KeepDisk {
+        number: usize,
+    },
 }
 
 /// How the pool was closed, once it has been.
@@ -118,6 +132,16 @@ pub(crate) async fn answer(
         }
         Ok(Request::ReleaseDisk { number }) => {
             send(&mut stream, spawn_blocking(move || engine.release_disk(number)).await?).await
+        }
+        Ok(Request::CheckNewDisk { size_bytes, replacing, for_metadata }) => {
+            let check = move || engine.check_new_disk(size_bytes / BLOCK, replacing, for_metadata);
+            send(&mut stream, spawn_blocking(check).await?).await
+        }
+        Ok(Request::CheckExpendable { member }) => {
+            send(&mut stream, spawn_blocking(move || engine.check_expendable(Uuid::from_bytes(member))).await?).await
+        }
+        Ok(Request::KeepDisk { number }) => {
+            send(&mut stream, spawn_blocking(move || engine.keep_disk(number)).await?).await
         }
         Ok(Request::Unmount) => {
             send(&mut stream, with_mappings(pages, engine.sync()).await).await?;

@@ -10,7 +10,7 @@ use tactfs_layout::units::{BLOCK, DiskId};
 use super::shared::Engine;
 use super::state::State;
 use crate::error::{Error, Result};
-use crate::maintenance::{Joining, erase_labels, label_new_disk};
+use crate::maintenance::{Census, Joining, erase_labels, label_new_disk};
 
 /// These wait for the disks, so they are not for an executor's threads. They return once the change of members is
 /// durable; a survey then moves the data.
@@ -52,6 +52,9 @@ impl Engine {
         if blocks < MIN_DISK_BYTES / BLOCK || !calibration.is_sound() {
             return Err(Error::Declined(format!("{:?} is too small, or has not been measured", named.path)));
         }
+        if let Joining::Replacing(number) = joining {
+            self.check_departure(number, Some(blocks))?;
+        }
         self.change_members(|Superblocks { pool, labels }| {
             let state = self.lock();
             let ((changed, new), disks) = (state.roster().with_disk(pool, blocks, joining)?, state.members.disks());
@@ -67,7 +70,74 @@ impl Engine {
         self.survey_after_change(matches!(joining, Joining::Data))
     }
 
+    /// Whether a disk of `blocks` would be taken in. Changes nothing.
+    pub(crate) fn check_new_disk(&self, blocks: u64, replacing: Option<usize>, for_metadata: bool) -> Result<()> {
+        if blocks < MIN_DISK_BYTES / BLOCK {
+            return Err(Error::Declined("the new disk is too small".into()));
+        }
+        let joining =
+            replacing.map_or(if for_metadata { Joining::Metadata } else { Joining::Data }, Joining::Replacing);
+        let state = self.lock();
+        state.ledger.check_writable()?;
+        state.roster().with_disk(state.members.pool(), blocks, joining)?;
+        drop(state);
+        replacing.map_or(Ok(()), |number| self.check_departure(number, Some(blocks)))
+    }
+
+    /// Whether the disk whose superblock has this identity may be wiped.
+    pub(crate) fn check_expendable(&self, member: uuid::Uuid) -> Result<()> {
+        let found = self.lock().members.pool().disks().find(|(_, other)| other.uuid == member).map(|(disk, _)| disk);
+        let Some(disk) = found else { return Ok(()) };
+        let census = self.census().map_err(|error| {
+            Error::Declined(format!(
+                "that is a disk of this pool, and what only it has cannot be told: {error}; give another"
+            ))
+        })?;
+        self.lock().roster().check_expendable(disk, &census)
+    }
+
+    fn census(&self) -> Result<Census> {
+        pollster::block_on(self.sync())?;
+        let copies = self.lock().inodes.usual_copies();
+        Census::take(&self.0.store, copies)
+    }
+
+    fn check_departure(&self, number: usize, new_blocks: Option<u64>) -> Result<()> {
+        let departure = || self.lock().roster().departure(number, new_blocks);
+        if departure()?.is_some_and(|departure| departure.check().is_ok() && departure.is_doubtful()) {
+            match self.census() {
+                Ok(census) => departure()?.map_or(Ok(()), |departure| departure.check_second_copies(&census))?,
+                // Damaged metadata must not keep the data on a disk that is going bad.
+                Err(error) => {
+                    tracing::warn!("whether all second copies will fit without disk {number} is not known: {error}")
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets a disk stay that is being removed or replaced. A replacement stays too.
+    pub(crate) fn keep_disk(&self, number: usize) -> Result<()> {
+        let disk = self.lock().roster().disk_numbered(number)?;
+        self.keep(disk)
+    }
+
+    pub(super) fn keep_indispensable(&self, disk: DiskId) -> Result<()> {
+        let name = self.lock().members.blame(disk, "too few other disks work");
+        tracing::warn!("{name}; it stays in the pool. Replace the disk that has failed first");
+        self.keep(disk)
+    }
+
+    fn keep(&self, disk: DiskId) -> Result<()> {
+        self.change_members(|Superblocks { pool, .. }| {
+            *pool = self.lock().roster().keeping(pool, disk)?;
+            Ok(())
+        })?;
+        self.survey_after_change(true)
+    }
+
     pub fn remove_disk(&self, number: usize) -> Result<()> {
+        self.check_departure(number, None)?;
         let held_data = self.change_members(|Superblocks { pool, .. }| {
             let (changed, held_data) = self.lock().roster().without_disk(pool, number)?;
             *pool = changed;
@@ -79,11 +149,13 @@ impl Engine {
     /// Lets go of a disk that has failed, so that it can be taken in again as its own replacement.
     pub fn release_disk(&self, number: usize) -> Result<()> {
         let state = self.lock();
-        let disk = state.members.disk(state.roster().disk_numbered(number)?);
+        let id = state.roster().disk_numbered(number)?;
+        let (disk, member) = (state.members.disk(id), state.members.pool().members[id.index()].uuid);
         drop(state);
         if disk.is_online() {
             return Err(Error::Declined(format!("disk {number} is working, and cannot replace itself")));
         }
+        self.check_expendable(member)?;
         disk.stop();
         Ok(())
     }
@@ -94,7 +166,12 @@ impl Engine {
         state.maintenance.set_retiring(true);
         drop(state);
         let retired = self.change_members(|Superblocks { pool, .. }| {
-            pool.members[disk.index()].standing = Standing::Retired;
+            let standing = &mut pool.members[disk.index()].standing;
+            // Its removal may have been cancelled meanwhile.
+            if *standing != Standing::Draining {
+                return Err(Error::Stale);
+            }
+            *standing = Standing::Retired;
             Ok(())
         });
         if retired.is_ok() {

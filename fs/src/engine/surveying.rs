@@ -50,6 +50,7 @@ impl Engine {
             // What is about no one file is logged as the root's.
             let (ino, outcome) = match task {
                 Task::Heal(ino, ranges) => (ino, self.heal(ino, &ranges)),
+                Task::Keep(disk) => (Ino::ROOT, self.keep_indispensable(disk)),
                 Task::Retire(disk) => (Ino::ROOT, self.retire(disk)),
                 Task::Survey(request, survey) => match cursor.advance(request, survey) {
                     // Files are found in the store, and whatever is written from now on is placed rightly.

@@ -6,6 +6,8 @@ use tactfs_layout::superblock::{MAX_DISKS, MAX_MIRRORS, Member, Pool, Standing, 
 use tactfs_layout::units::{Address, BLOCK, DiskId, MIB};
 use tactfs_qos::request::Class;
 
+use super::census::Census;
+use super::departure::Departure;
 use crate::error::{Error, Result};
 use crate::space::SpaceAccount;
 use crate::volume::{Disk, Members};
@@ -86,40 +88,41 @@ impl Roster<'_> {
         })
     }
 
-    /// About how much data a new disk can take. One that is no smaller than the old can take all that could.
-    fn room_in_place_of(&self, old: DiskId, blocks: u64) -> u64 {
-        let is_no_smaller = blocks >= self.members.pool().members[old.index()].blocks;
-        let inherited =
-            if is_no_smaller { self.space.allocator().data_on(old) + self.space.allocator().room_on(old) } else { 0 };
-        inherited.max(blocks - blocks / 32)
+    /// Of the disk with this number, unless it holds no data.
+    pub fn departure(&self, number: usize, new_blocks: Option<u64>) -> Result<Option<Departure>> {
+        let disk = self.disk_numbered(number)?;
+        let holds_data = self.members.pool().members[disk.index()].holds_data;
+        Ok(holds_data.then(|| Departure::new(self.members, self.space, disk, new_blocks)))
     }
 
-    /// Checks that the other disks, with `new_blocks` more, can take over the data of one and keep what is promised.
-    fn check_dispensable(&self, disk: DiskId, new_blocks: u64) -> Result<()> {
-        let others = self.members.pool().disks().filter(|(other, member)| {
-            *other != disk
-                && member.standing == Standing::Active
-                && member.holds_data
-                && !self.members.is_offline(*other)
-        });
-        let mut rooms: Vec<u64> = others.map(|(other, _)| self.space.allocator().room_on(other)).collect();
-        rooms.extend((new_blocks > 0).then_some(new_blocks));
-        // The room on a disk that has failed is gone already, so no promise is lost with it.
-        let promised = if self.members.is_offline(disk) { 0 } else { self.space.promised_blocks() };
-        let (copies, room) = (self.members.pool().copies, rooms.iter().sum::<u64>());
-        let needed = self.space.allocator().data_on(disk) + promised;
-        if rooms.len() < copies.into() {
-            refusal(format!(
-                "the pool needs {copies} working disks, and would have {}; add or replace one",
-                rooms.len()
-            ))
-        } else if room < needed {
-            let (room, needed) = (room * BLOCK / MIB, (needed * BLOCK).div_ceil(MIB));
-            refusal(format!(
-                "the other disks must take {needed} MiB, and have room for {room} MiB; delete files or add a disk"
-            ))
+    /// Checks that a member which does not work may be wiped.
+    pub fn check_expendable(&self, disk: DiskId, census: &Census) -> Result<()> {
+        let is_only_there =
+            |disks: &[DiskId]| disks.contains(&disk) && disks.iter().all(|&one| !self.members.disk(one).is_online());
+        let blocks: u64 =
+            census.groups().filter(|(group, _)| is_only_there(&group.disks)).map(|(_, blocks)| blocks).sum();
+        if blocks == 0 {
+            return Ok(());
+        }
+        refusal(format!(
+            "that is disk {} of this pool, and has the only copy of {} MiB, so not even --force wipes it. Unmount, and mount \
+             with it among the disks. If its data is past saving, replace it with another disk, or delete the damaged files first",
+            self.members.pool().number_of(disk),
+            (blocks * BLOCK).div_ceil(MIB)
+        ))
+    }
+
+    /// What `pool` would be if a disk that is leaving stayed.
+    pub fn keeping(&self, pool: &Pool, disk: DiskId) -> Result<Pool> {
+        let (number, mut changed) = (pool.number_of(disk), pool.clone());
+        if std::mem::replace(&mut changed.members[disk.index()].standing, Standing::Active) != Standing::Draining {
+            refusal(format!("disk {number} is not being removed or replaced; `tactfs status` shows which is"))
+        } else if self.members.is_offline(disk) {
+            refusal(format!("disk {number} does not work; mount the pool with it first"))
+        } else if changed.metadata_disks() > MAX_MIRRORS {
+            refusal(format!("a pool has at most {MAX_MIRRORS} metadata disks; remove another first"))
         } else {
-            Ok(())
+            Ok(changed)
         }
     }
 
@@ -139,7 +142,7 @@ impl Roster<'_> {
             old.standing = Standing::Draining;
         }
         if holds_data {
-            old.map_or(Ok(()), |old| self.check_dispensable(old, self.room_in_place_of(old, blocks)))?;
+            old.map_or(Ok(()), |old| Departure::new(self.members, self.space, old, Some(blocks)).check())?;
         } else if changed.metadata_disks() > MAX_MIRRORS {
             return refusal(format!("a pool has at most {MAX_MIRRORS} metadata disks; replace one instead"));
         } else {
@@ -153,7 +156,11 @@ impl Roster<'_> {
         let (disk, mut changed) = (self.disk_numbered(number)?, pool.clone());
         changed.members[disk.index()].standing = Standing::Draining;
         let holds_data = pool.members[disk.index()].holds_data;
-        if holds_data { self.check_dispensable(disk, 0) } else { self.check_metadata_fits(&mut changed) }?;
+        if holds_data {
+            Departure::new(self.members, self.space, disk, None).check()
+        } else {
+            self.check_metadata_fits(&mut changed)
+        }?;
         Ok((changed, holds_data))
     }
 }

@@ -8,6 +8,7 @@ use std::ops::Range;
 use tactfs_layout::units::{Ino, MIB, block_ceil, blocks_in};
 
 use super::settle::{BACKGROUND, Subject};
+use crate::error::Error;
 use crate::inodes::{Inodes, PinnedFile};
 use crate::read::Parts;
 use crate::space::{Loan, Promise};
@@ -77,6 +78,10 @@ impl Mover {
     /// What cannot be read stays where it is. The next batch is read meanwhile.
     pub fn prepare(&self, storage: &mut Storage<'_>, batch: usize) -> Step<Move> {
         until(!storage.space.has_shortage(), Event::Tick)?;
+        // Moving off that disk would cost a copy. It is about to be kept, and the work then starts again.
+        if storage.members.indispensable().is_some() {
+            return Err(Error::Stale.into());
+        }
         let pin = self.purpose.pin(storage.inodes, self.ino)?;
         let (file, mut parts) = (storage.inodes.file(pin), Parts::new());
         for range in self.batches[batch..].iter().take(2).flatten() {

@@ -41,6 +41,7 @@ pub(crate) struct SurveyRequest(u64);
 
 pub(crate) enum Task {
     Heal(Ino, Vec<Range<u64>>),
+    Keep(DiskId),
     Retire(DiskId),
     Survey(SurveyRequest, Survey),
 }
@@ -96,6 +97,9 @@ impl Maintenance {
     }
 
     pub fn next_task(&self, roster: Roster<'_>) -> Step<Task> {
+        if let Some(disk) = roster.members.indispensable() {
+            return Ok(Task::Keep(disk));
+        }
         if let Some((&ino, ranges)) = self.to_heal.first_key_value() {
             return Ok(Task::Heal(ino, ranges.iter().map(|(range, _)| range).collect()));
         }

@@ -60,6 +60,12 @@ impl Members {
         self.pool.disks().filter(|(id, member)| member.holds_data && !self.is_offline(*id)).map(|(id, _)| id)
     }
 
+    /// A working disk that is leaving, although too few others are left to keep the copies.
+    pub fn indispensable(&self) -> Option<DiskId> {
+        let staying = self.working().filter(|&id| !self.is_leaving(id)).count();
+        self.working().find(|&id| self.is_leaving(id)).filter(|_| staying < self.pool.copies.into())
+    }
+
     /// Of the disk that has least.
     pub fn slack_s(&self) -> f64 {
         self.pool.disks().map(|(id, _)| self.disk(id).slack_s()).fold(f64::INFINITY, f64::min)

@@ -4,6 +4,7 @@
 
 mod busy_files;
 mod damage;
+mod departures;
 mod dropped_flushes;
 mod failures;
 mod forgery;

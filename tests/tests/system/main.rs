@@ -7,6 +7,7 @@ mod booting;
 mod conformance;
 mod containers;
 mod crashes;
+mod disk_changes;
 mod failure_logs;
 mod files;
 mod films;

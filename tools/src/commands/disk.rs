@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use tactfs_fs::control::Request;
-use tactfs_fs::report::Status;
+use tactfs_fs::report::{DiskState, DiskStatus, Status};
+use tactfs_layout::assembly::identify;
 use tactfs_layout::device::{Access, identity};
 
 use super::status::write_damage;
@@ -53,6 +54,14 @@ pub enum Action {
         disk: PathBuf,
         #[command(flatten)]
         new: NewDisk,
+    },
+    /// Keep a disk that is being removed or replaced. Its replacement stays too, until it is removed
+    #[command(after_help = "Example:\n  tactfs disk cancel /srv/media /dev/sdc")]
+    Cancel {
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Its path, or its number in `tactfs status`
+        disk: PathBuf,
     },
 }
 
@@ -105,7 +114,17 @@ fn take_in(
     let paths = std::slice::from_ref(&new.path);
     let images = NewImages::for_missing(paths, new.size)?;
     check_outside(directory, &new.path)?;
-    for (named, calibration) in tactfs_mkfs::vet(disks::open(paths, Access::ReadWrite)?, new.force)? {
+    let opened = disks::open(paths, Access::ReadWrite)?;
+    let labels = opened.iter().filter_map(|named| identify(named).ok());
+    for own in labels.filter(|label| label.pool.uuid.to_string() == status.uuid) {
+        daemon::ask::<()>(directory, &Request::CheckExpendable { member: own.member().uuid.into_bytes() })?;
+    }
+    for (named, calibration) in tactfs_mkfs::vet(opened, new.force)? {
+        // Without --force it is blank, and a refusal costs nothing.
+        if new.force {
+            let size_bytes = named.device.size_bytes();
+            daemon::ask::<()>(directory, &Request::CheckNewDisk { size_bytes, replacing, for_metadata })?;
+        }
         tactfs_mkfs::wipe(&*named.device).with_context(|| format!("cannot write {:?}", named.path))?;
         // The daemon opens it for itself, and needs the lock.
         drop(named.device);
@@ -129,7 +148,10 @@ fn take_in(
 }
 
 pub fn run(action: &Action) -> Result<()> {
-    let (Action::Add { directory, .. } | Action::Remove { directory, .. } | Action::Replace { directory, .. }) = action;
+    let (Action::Add { directory, .. }
+    | Action::Remove { directory, .. }
+    | Action::Replace { directory, .. }
+    | Action::Cancel { directory, .. }) = action;
     let status: Status = daemon::ask(directory, &Request::Status)?;
     match action {
         Action::Add { new, metadata, .. } => take_in(directory, &status, new, None, *metadata)?,
@@ -137,21 +159,45 @@ pub fn run(action: &Action) -> Result<()> {
             daemon::ask(directory, &Request::RemoveDisk { number: number_of(&status, disk)? })?
         }
         Action::Replace { disk, new, .. } => take_in(directory, &status, new, Some(number_of(&status, disk)?), false)?,
+        Action::Cancel { disk, .. } => {
+            daemon::ask(directory, &Request::KeepDisk { number: number_of(&status, disk)? })?
+        }
     }
 
-    let status = background_work::follow(directory)?;
+    let (before, status) = (status, background_work::follow(directory)?);
     let out = &mut io::stdout().lock();
-    if let Some(cause) = &status.work_failure {
-        bail!("not all data could be moved: {cause}; put that right, then run `tactfs scrub` to finish");
+    if let Action::Add { new, .. } | Action::Replace { new, .. } = action {
+        let has_failed =
+            disks::number_in(&status, &new.path).is_some_and(|number| status.disks[number].state != DiskState::Online);
+        ensure!(!has_failed, "{:?} failed while it was being filled; `tactfs status` says what to do", new.path);
     }
-    if let Some(number) =
-        status.disks.iter().position(|disk| disk.removing).filter(|_| !matches!(action, Action::Add { .. }))
+    if let Some(cause) = &status.work_failure {
+        bail!(
+            "not all data could be moved: {cause}; put that right, then run `tactfs scrub` to finish, or keep a disk that \
+             is leaving with `tactfs disk cancel`"
+        );
+    }
+    if let Some(number) = status
+        .disks
+        .iter()
+        .position(|disk| disk.removing)
+        .filter(|_| !matches!(action, Action::Add { .. } | Action::Cancel { .. }))
     {
         // A closed pipe must not pass for success.
         _ = write_damage(out, &status);
         bail!(
             "disk {number} still has the only copy of some data, which cannot be read. It leaves the pool once the damaged \
              files are deleted or restored, or once it can be read again"
+        );
+    }
+    if let Action::Remove { disk, .. } | Action::Replace { disk, .. } = action {
+        let old = before.disks.get(number_of(&before, disk)?).map(|old| old.name.to_path());
+        let is_kept = |other: &DiskStatus| other.state == DiskState::Online && Some(other.name.to_path()) == old;
+        let has_replaced_itself =
+            matches!(action, Action::Replace { new, .. } if disks::number_in(&before, &new.path).is_some());
+        ensure!(
+            has_replaced_itself || !status.disks.iter().any(is_kept),
+            "{disk:?} has stayed in the pool: its removal was cancelled, or another disk has failed; see `tactfs status`"
         );
     }
     Ok(writeln!(out, "Done. The pool has {} disks and {} free.", status.disks.len(), human::size(status.free_bytes))?)
