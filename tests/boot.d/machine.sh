@@ -53,7 +53,7 @@ shut_down() {
     echo "[$SECONDS s] $kernel: shutting down"
     echo 'guest.sh reboot_now' >&"$to_login"
     while is_on && ((SECONDS < give_up)); do sleep 0.2; done
-    ! is_on && cut_power
+    ! is_on && cut_power && ! grep -a 'Waiting for process.*tactfs' "$machine/console.log"
 }
 
 # Shows what the guest says, and does what it asks for, until it gives an exit code.

@@ -32,7 +32,14 @@ first_boot() {
         within 30 systemctl --quiet is-active restart
     done
     kill $!
-    systemctl stop restart
+
+    # At the end of a shutdown, SIGTERM finds the daemon stopped, and any of its threads may take it.
+    daemon=$(systemctl show --value --property MainPID restart)
+    kill -STOP "$daemon"
+    within 30 grep -q '^State:.T' "/proc/$daemon/status"
+    kill -TERM "$daemon"
+    kill -CONT "$daemon"
+    within 30 is_gone "/proc/$daemon"
 
     exec 3</srv/media/40000.mp3
     daemon=$(pgrep --full 'tactfs mount .* /srv/media')
