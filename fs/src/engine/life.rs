@@ -58,7 +58,9 @@ impl Default for Options {
 fn courier<T: 'static>(executor: &Executor, engine: &Weak<Shared>, handle: fn(&mut State, T)) -> Courier<T> {
     let engine = engine.clone();
     Courier::new(executor, move |news| {
-        engine.upgrade().into_iter().zip([news]).for_each(|(shared, news)| handle(&mut shared.state.lock(), news))
+        if let Some(shared) = engine.upgrade() {
+            handle(&mut shared.state.lock(), news);
+        }
     })
 }
 
