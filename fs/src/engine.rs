@@ -3,11 +3,13 @@
 
 mod adapting;
 mod budget;
+mod caching;
 mod durability;
 mod examining;
 mod files;
 mod gathering;
 mod inspect;
+mod known_paths;
 mod life;
 mod logging;
 mod map_queue;
@@ -24,6 +26,7 @@ mod shared;
 mod state;
 mod status;
 mod surveying;
+mod waking;
 
 pub use self::budget::Budget;
 pub use self::life::Options;

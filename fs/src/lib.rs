@@ -24,6 +24,8 @@ mod space;
 
 mod commit;
 
+mod flash;
+
 mod volume;
 
 // What any room may use.

@@ -12,6 +12,7 @@ mod reserve;
 mod tenant;
 
 pub use disk::BLOCKS_PER_METADATA_BLOCK;
+pub use free_runs::FreeRuns;
 pub use groups::WantedGroup;
 #[doc(hidden)]
 pub use moves::Berth;

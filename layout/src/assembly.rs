@@ -8,6 +8,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use crate::buffer::Buffer;
+use crate::cache::Header;
 use crate::calibration::Calibration;
 use crate::device::Device;
 pub use crate::label::Label;
@@ -37,6 +38,9 @@ pub struct Assembly {
     /// The disks whose partition table a repair would restore, for whoever has looked at the tables to fill in.
     #[doc(hidden)]
     pub missing_tables: Vec<PathBuf>,
+    /// The pool's cache, for whoever has found it to fill in.
+    #[doc(hidden)]
+    pub cache: Option<(NamedDevice, Header)>,
     /// The roots of earlier commits that some superblock still names, newest first. Their pages may have been reused.
     earlier_roots: Vec<Root>,
     pub(crate) outdated: Vec<Outdated>,
@@ -63,6 +67,7 @@ impl Assembly {
             has_outdated_disk: false,
             damaged_anchors,
             missing_tables,
+            cache: None,
             earlier_roots,
             outdated,
         }

@@ -8,6 +8,8 @@ pub mod batch;
 mod block_set;
 #[doc(hidden)]
 pub mod buffer;
+#[doc(hidden)]
+pub mod cache;
 pub mod calibration;
 pub mod check;
 mod checksum;

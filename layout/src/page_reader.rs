@@ -103,8 +103,19 @@ impl PageReader {
         (index, page.and_then(|page| if pointer.matches(&page) { Ok(page) } else { Err(Fault::Checksum) }))
     }
 
-    /// With `every_copy`, goes on after it has found a good one.
+    /// With `every_copy`, reads only the disks, and goes on after it has found a good one.
     pub fn read(&self, pointer: Pointer, every_copy: bool) -> Reading {
+        if every_copy {
+            return self.read_disks(pointer, true);
+        }
+        let cached = pointer.copies().find_map(|copy| self.volume.read_cached(copy, &|page| pointer.matches(page)));
+        match cached {
+            Some(page) => Reading { page: Some(page), ..Reading::default() },
+            None => self.read_disks(pointer, false),
+        }
+    }
+
+    pub fn read_disks(&self, pointer: Pointer, every_copy: bool) -> Reading {
         let mut copies: Vec<Address> = pointer.copies().collect();
         copies.sort_by_key(|&copy| (self.recall(pointer, copy).is_none(), !self.volume.is_online(copy.disk)));
         let (mut reading, mut faults) = (Reading::default(), Vec::new());

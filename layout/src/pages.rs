@@ -284,6 +284,27 @@ impl Pages {
         tally
     }
 
+    /// Offers the cache those of `count` pages that it lacks. Returns where to go on, if there are more.
+    pub(crate) fn stock(&self, first: usize, count: usize) -> Option<usize> {
+        let (mut pointers, reader) = (self.pointers(first, count), &self.0.reader);
+        let next = (pointers.len() == count).then_some(first + count);
+        let is_lacking = |pointer: Pointer| pointer.copies().next().is_some_and(|copy| !reader.volume.has_cached(copy));
+        pointers.retain(|&(.., pointer)| pointer != Pointer::LOST && is_lacking(pointer));
+        pointers.sort_by_key(|(.., pointer)| pointer.copies().next());
+        let read = |(level, index, pointer): (usize, usize, Pointer)| {
+            Some((level, index, pointer, Slice::from(Buffer::copy_of(&reader.read_disks(pointer, false).page?))))
+        };
+        let pages = Vec::from_iter(pointers.into_iter().filter_map(read));
+        // A page that has been replaced meanwhile would never be taken out again.
+        let _no_checkpoint = self.0.checkpointing.lock();
+        let current = pages.into_iter().filter_map(|(level, index, pointer, page)| {
+            let is_current = self.with_table(|file| file.table.pointer(level, index)).is_ok_and(|now| now == pointer);
+            Some((pointer.copies().next().filter(|_| is_current)?, page))
+        });
+        joined(current.collect()).into_iter().for_each(|(first, pages)| reader.volume.cache(first, &pages));
+        next
+    }
+
     /// Writes, without flushing, every page that changed. No transaction may be under way.
     ///
     /// After a failure it can be called again, and then writes them all anew.
@@ -299,7 +320,7 @@ impl Pages {
         self.0.file.lock().begin_checkpoint();
         self.with_table(File::take_on_unwritten)?;
         while self.with_table(File::take_on_rewrite)? {}
-        let (mut writes, mut mirror_sets) = (Vec::new(), BTreeSet::new());
+        let (mut writes, mut first_copies, mut mirror_sets) = (Vec::new(), Vec::new(), BTreeSet::new());
         let height = self.0.file.lock().table.lengths().len();
         for level in 0..height {
             let (purpose, pages) = match (level, &mut *self.0.file.lock()) {
@@ -312,6 +333,7 @@ impl Pages {
                 let copies: Vec<Address> = mirrors.iter().map(|blocks| blocks[number]).collect();
                 mirror_sets.insert(copies.iter().map(|copy| copy.disk).collect());
                 pointers.push((index, Pointer::new(&copies, &page)));
+                first_copies.extend(copies.first().map(|&copy| (copy, page.clone())));
                 writes.extend(copies.into_iter().map(|copy| (copy, page.clone())));
             }
             let file = &mut self.0.file.lock();
@@ -320,6 +342,7 @@ impl Pages {
         let volume = &self.0.reader.volume;
         volume.write(joined(writes));
         require_mirrors(&**volume, &mirror_sets)?;
+        joined(first_copies).into_iter().for_each(|(first, pages)| volume.cache(first, &pages));
         // Only now can readers follow the new pointers.
         let (root, superseded) = self.0.file.lock().finish_checkpoint();
         Ok(Checkpoint { root, superseded, mirrors: mirror_sets })
@@ -348,7 +371,7 @@ impl Pages {
             let stored = MutexGuard::unlocked(&mut file, || {
                 let pointer = self.with_table(|file| file.settled_pointer(index)).ok()?;
                 let reading =
-                    (!pointer.is_null() && pointer.matches(bytes)).then(|| self.0.reader.read(pointer, false))?;
+                    (!pointer.is_null() && pointer.matches(bytes)).then(|| self.0.reader.read_disks(pointer, false))?;
                 reading.page.filter(|_| reading.bad_copies == 0)
             });
             self.require_current()?;

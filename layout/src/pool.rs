@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::path::PathBuf;
 
 use uuid::Uuid;
 
@@ -18,6 +19,9 @@ pub const MAX_MIRRORS: usize = 2;
 /// A pointer to three copies of a page has short addresses, which reach no further.
 #[doc(hidden)]
 pub const MAX_DISK_BYTES_WITH_THREE_MIRRORS: u64 = 256 << 40;
+
+#[doc(hidden)]
+pub const MAX_CACHE_PATH_BYTES: usize = 284;
 
 /// The version of the format that a pool is written in.
 #[doc(hidden)]
@@ -99,6 +103,15 @@ pub struct Holder {
     pub since_s: u64,
 }
 
+/// The pool's cache device, which is no member.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct CacheMark {
+    /// As its header has it.
+    pub uuid: Uuid,
+    /// Where to look first. Absolute, and no longer than [`MAX_CACHE_PATH_BYTES`].
+    pub path: PathBuf,
+}
+
 /// What all members' superblocks of one generation have in common.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Pool {
@@ -125,6 +138,9 @@ pub struct Pool {
     /// That of the intent log which follows the last commit; 0 if there is none, as always in format 1.
     #[doc(hidden)]
     pub intent_key: u64,
+    /// Format 1 has none.
+    #[doc(hidden)]
+    pub cache: Option<CacheMark>,
     /// How many requests have failed on each member, by its UUID. Format 1 does not record them.
     pub(crate) errors: BTreeMap<Uuid, u32>,
     /// The members that were formatted in format 1, if the pool has left that.
@@ -148,6 +164,7 @@ impl Pool {
             enclosures,
             holder,
             intent_key: 0,
+            cache: None,
             errors,
             upgraded,
             root,

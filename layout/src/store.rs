@@ -267,6 +267,12 @@ impl Store {
         self.gate.pages.tend(first, count, misplaced)
     }
 
+    /// Offers the cache those of `count` pages from number `first` on that it lacks. Returns where to go on.
+    #[doc(hidden)]
+    pub fn stock_pages(&self, first: usize, count: usize) -> Option<usize> {
+        self.gate.pages.stock(first, count)
+    }
+
     /// Makes `batch` durable. After a failure the store must not be committed again.
     pub fn commit(&self, batch: Batch, allocate: &mut Allocate<'_>) -> Result<Released> {
         let mut superblocks = self.superblocks.lock();
@@ -282,6 +288,7 @@ impl Store {
         }
         self.stamp(&mut superblocks, disks, Slots::NextPair);
         require_mirrors(&*self.volume, &checkpoint.mirrors)?;
+        self.volume.uncache(&checkpoint.superseded);
         Ok(Released { data: batch.freed, metadata: checkpoint.superseded })
     }
 

@@ -1,6 +1,8 @@
 //! The superblock: a pool as one of its disks records it, in one block.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 use uuid::Uuid;
 use zerocopy::little_endian::{F32, U16, U32, U64};
@@ -14,7 +16,7 @@ use crate::group::MAX_PARITIES;
 use crate::page_table::{Pointer, Root};
 use crate::places::Places;
 #[doc(hidden)]
-pub use crate::pool::{Format, Holder, MAX_DISK_BYTES_WITH_THREE_MIRRORS};
+pub use crate::pool::{CacheMark, Format, Holder, MAX_CACHE_PATH_BYTES, MAX_DISK_BYTES_WITH_THREE_MIRRORS};
 pub use crate::pool::{MAX_DISKS, MAX_LABEL_BYTES, MAX_MIRRORS, MIN_DISK_BYTES, Member, Pool, Standing};
 use crate::units::{BLOCK, DiskId};
 
@@ -23,8 +25,10 @@ pub const MAGIC: [u8; 8] = *b"TACTFS\0\x01";
 const DATABASE_VERSION: u16 = 5;
 const ROLE_DATA: u8 = 1;
 const ROLE_METADATA: u8 = 2;
-/// This version keeps no cache, and would leave a stale one behind.
+/// Reserved for a cache that has data which the disks lack, and so could not be left out.
 const ROLE_CACHE: u8 = 4;
+/// An optional feature, since a release that does not know it only forgets the cache.
+const HAS_CACHE: u64 = 1;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Superblock {
@@ -86,14 +90,15 @@ struct Record {
     /// A bit for each member.
     upgraded: U64,
     intent_key: U64,
-    reserved_too: [u8; 64],
+    cache: [u8; 16],
+    reserved_too: [u8; 48],
     label: [u8; MAX_LABEL_BYTES],
     rotation_s: F32,
     overhead_s: F32,
     seek_s: [F32; CURVE_POINTS],
     bytes_per_s: [F32; CURVE_POINTS],
     holder: HolderRecord,
-    reserved_also: [u8; 284],
+    cache_path: [u8; MAX_CACHE_PATH_BYTES],
     errors: [U32; MAX_DISKS],
     members: [MemberRecord; MAX_DISKS],
 }
@@ -101,8 +106,8 @@ struct Record {
 const _: () = assert!(size_of::<Record>() == BLOCK as usize);
 const CHECKSUMMED: std::ops::RangeFrom<usize> = 16..;
 
-fn padded<const N: usize>(text: &str) -> [u8; N] {
-    std::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))
+fn padded<const N: usize>(text: impl AsRef<[u8]>) -> [u8; N] {
+    std::array::from_fn(|at| text.as_ref().get(at).copied().unwrap_or(0))
 }
 
 fn unpadded(bytes: &[u8]) -> &[u8] {
@@ -131,6 +136,10 @@ impl Record {
             self.errors[index] = pool.errors.get(&member.uuid).copied().unwrap_or(0).into();
             self.upgraded |= u64::from(pool.upgraded.contains(&member.uuid)) << index;
         }
+        if let Some(CacheMark { uuid, path }) = &pool.cache {
+            self.optional_features |= HAS_CACHE;
+            (self.cache, self.cache_path) = (uuid.into_bytes(), padded(path.as_os_str().as_bytes()));
+        }
         if let Some(Holder { host, boot, process, since_s }) = &pool.holder {
             let (since_s, process) = ((*since_s).into(), (*process).into());
             self.holder = HolderRecord { host: padded(host), boot: boot.into_bytes(), since_s, process };
@@ -145,6 +154,10 @@ impl Record {
             pool.errors.extend((errors != 0).then_some((*uuid, errors)));
             pool.upgraded.extend((self.upgraded.get() >> index & 1 == 1).then_some(*uuid));
         }
+        pool.cache = (self.optional_features.get() & HAS_CACHE != 0).then(|| CacheMark {
+            uuid: Uuid::from_bytes(self.cache),
+            path: OsStr::from_bytes(unpadded(&self.cache_path)).into(),
+        });
         let HolderRecord { host, boot, since_s, process } = &self.holder;
         pool.holder = (process.get() != 0).then(|| Holder {
             host: String::from_utf8_lossy(unpadded(host)).into(),
@@ -254,6 +267,7 @@ impl Superblock {
                 enclosures: BTreeMap::new(),
                 holder: None,
                 intent_key: 0,
+                cache: None,
                 errors: BTreeMap::new(),
                 upgraded: Default::default(),
                 root: Root { len_bytes: record.metadata_bytes.get(), pointer: record.root },
@@ -319,6 +333,7 @@ pub(crate) mod tests {
         pool.note_errors(added, u64::MAX);
         pool.enclosures.insert(pool.members[1].uuid, 7);
         pool.holder = Some(Holder { host: "nas".into(), boot: Uuid::max(), process: 9, since_s: 5 });
+        pool.cache = Some(CacheMark { uuid: Uuid::max(), path: "/ssd".into() });
         Superblock { pool: Pool { format, ..pool }, disk: added, calibration: Calibration::flat(1e-4, 1e8) }
     }
 
@@ -327,7 +342,10 @@ pub(crate) mod tests {
         let superblock = with_all_of_format_2(Format::Two);
         let (new, old) = (superblock.encode(), with_all_of_format_2(Format::One).encode());
         assert_eq!(Superblock::decode(&new), Ok(superblock));
-        let fields: [(usize, &[u8]); 9] = [
+        let fields: [(usize, &[u8]); 12] = [
+            (32, &[1]),
+            (128, &[255; 16]),
+            (484, b"/ssd"),
             (107, &[1]),
             (112, &[0b0111]),
             (120, &[6]),
@@ -344,7 +362,7 @@ pub(crate) mod tests {
     }
 
     #[test]
-    fn a_cache_device_is_refused_as_newer_and_a_disk_beyond_three_mirrors_as_damaged() {
+    fn a_member_with_the_reserved_role_is_refused_as_newer_and_a_disk_beyond_three_mirrors_as_damaged() {
         let mut superblock = with_all_of_format_2(Format::Two);
         let mut block = superblock.encode();
         let record = Record::mut_from_bytes(&mut block).unwrap();

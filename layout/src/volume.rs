@@ -38,6 +38,26 @@ pub trait Volume: Send + Sync {
     fn errors(&self, _disk: DiskId) -> u64 {
         0
     }
+
+    /// Whether a cache has the metadata page that lies there.
+    #[doc(hidden)]
+    fn has_cached(&self, _page: Address) -> bool {
+        false
+    }
+
+    /// That page, if what the cache has `is_right`.
+    #[doc(hidden)]
+    fn read_cached(&self, _page: Address, _is_right: &dyn Fn(&[u8]) -> bool) -> Option<Slice> {
+        None
+    }
+
+    /// Offers the cache metadata pages that adjoin. It does not wait.
+    #[doc(hidden)]
+    fn cache(&self, _first: Address, _pages: &[Slice]) {}
+
+    /// For pages that are no longer in use.
+    #[doc(hidden)]
+    fn uncache(&self, _pages: &[Address]) {}
 }
 
 /// Joins single blocks into writes of up to 1 MiB.

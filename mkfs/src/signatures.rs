@@ -55,6 +55,7 @@ pub(crate) const SIGNATURES: &[(&str, Place, &[u8])] = &[
     ("an md RAID member", At(&[0, 4 * KIB]), MD_MAGIC),
     ("an md RAID member", BeforeEnd { unit: 4 * KIB, back: 8 * KIB }, MD_MAGIC),
     ("an md RAID member", BeforeEnd { unit: 64 * KIB, back: 64 * KIB }, MD_MAGIC),
+    ("a tactfs cache", At(&[0]), &tactfs_layout::cache::MAGIC),
     ("a LUKS encrypted volume", At(&[0]), b"LUKS\xba\xbe"),
     ("a BitLocker encrypted volume", At(&[3]), b"-FVE-FS-"),
     ("an LVM physical volume", At(&[0, 512, 1024, 1536]), b"LABELONE"),

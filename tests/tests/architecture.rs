@@ -13,7 +13,7 @@ use crate::imports::Imports;
 use crate::source::read_crate;
 
 /// From the top down. The other files of fs/src lie below them all.
-const ROOMS: [&str; 12] = [
+const ROOMS: [&str; 13] = [
     "lib",
     "daemon",
     "fuse",
@@ -25,6 +25,7 @@ const ROOMS: [&str; 12] = [
     "inodes",
     "space",
     "commit",
+    "flash",
     "volume",
 ];
 const MOST_TOP_LEVEL_FILES: usize = 20;

@@ -1,5 +1,6 @@
 //! From the words of a command line to open disks.
 
+pub mod cache;
 pub mod holder;
 pub mod image_size;
 pub mod new_images;

@@ -126,6 +126,15 @@ pub fn patience(lists: &[String]) -> Result<Option<Duration>> {
     last_value(lists, "wait", parse_wait)
 }
 
+/// What the last word on the switch `name` says.
+pub fn switch(lists: &[String], name: &str) -> Result<Option<bool>> {
+    words(lists)
+        .filter(|option| name_and_value(option).0 == name)
+        .last()
+        .map(|option| parse_switch(&option))
+        .transpose()
+}
+
 fn parse_log_level(value: &str) -> Result<LevelFilter> {
     log::parse_level(value).map_err(|cause| anyhow!("log: {cause}"))
 }
@@ -164,6 +173,7 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
                 );
                 mount.flags.extend(has_selinux().then(|| MountOption::CUSTOM(selinux_option(name, label))));
             }
+            ("ssd_cache", _) => _ = parse_switch(option)?,
             ("wait", _) => _ = parse_wait(value)?,
             ("log", _) => _ = parse_log_level(value)?,
             ("fsname", _) if !typed.is_empty() => mount.name = Some(typed.into()),

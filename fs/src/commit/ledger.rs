@@ -155,6 +155,11 @@ impl Ledger {
         self.first_generation.map_or(0, |first| first + self.open)
     }
 
+    /// No extent of this generation or an earlier one can be undone by a crash.
+    pub fn durable_generation(&self) -> u64 {
+        self.first_generation.map_or(0, |first| first + self.durable)
+    }
+
     /// Has an inode's record committed, and returns the number of that commit.
     pub fn note_changed(&mut self, ino: Ino) -> u64 {
         self.changed.insert(ino);

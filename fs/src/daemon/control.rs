@@ -80,6 +80,14 @@ pub enum Request {
     Protect {
         scheme: Scheme,
     },
+    /// Whether a cache would be taken in, before it is wiped for that.
+    CheckNewCache {
+        path: OsString,
+    },
+    AddCache {
+        path: OsString,
+    },
+    RemoveCache,
 }
 
 /// How the pool was closed, once it has been.
@@ -161,6 +169,11 @@ pub(crate) async fn answer(
         Ok(Request::Protect { scheme }) => {
             send(&mut stream, spawn_blocking(move || engine.protect(scheme)).await?).await
         }
+        Ok(Request::CheckNewCache { path }) => send(&mut stream, engine.check_new_cache(path.as_ref())).await,
+        Ok(Request::AddCache { path }) => {
+            send(&mut stream, spawn_blocking(move || join(path, |cache| engine.add_cache(cache))).await?).await
+        }
+        Ok(Request::RemoveCache) => send(&mut stream, spawn_blocking(move || engine.remove_cache()).await?).await,
         Ok(Request::Unmount) => {
             send(&mut stream, with_mappings(pages, engine.sync()).await).await?;
             let ending = ending.wait_for(Option::is_some).await.map_err(io::Error::other)?.clone();

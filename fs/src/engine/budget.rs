@@ -27,6 +27,11 @@ impl Budget {
         (self.total_bytes / 16).clamp(4 * MIB, MAX_SPARE_BYTES)
     }
 
+    /// For the index of the cache device. Data on its way there may have as much again.
+    pub(super) fn flash_bytes(self) -> u64 {
+        (self.total_bytes / 16).max(6 * MIB)
+    }
+
     /// For the pages that one commit may have to copy.
     pub(super) fn batch_blocks(self) -> u64 {
         (self.total_bytes / 8).max(16 * MIB) / BLOCK

@@ -76,7 +76,7 @@ impl Engine {
                 if writable {
                     state.ledger.check_writable()?;
                 }
-                state.inodes.pin_file(ino)
+                state.inodes.pin_file(ino).inspect_err(|_| state.wake_for(ino))
             },
             |state, file| {
                 state.inodes.count_handle(file, writable, 1);

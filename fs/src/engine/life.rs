@@ -28,6 +28,7 @@ use crate::commit::Ledger;
 use crate::error::{Error, Result};
 use crate::executor::{Courier, Executor};
 use crate::failure_log::FailureLog;
+use crate::flash::{Ancestry, CachedVolume, Flash};
 use crate::inodes::{Inodes, LOADERS, Load, Marks, read_node, warm_namespace};
 use crate::maintenance::Maintenance;
 use crate::namespace::Namespace;
@@ -74,7 +75,9 @@ impl Engine {
         let budget = Budget { total_bytes: options.cache_bytes.max(Budget::MIN_BYTES) };
         buffer::limit_spare(budget.spare_bytes());
         let disks = Disks::start(&mut assembly, clock, options.policy).map_err(StoreError::from)?;
-        let store = Store::open(disks.clone(), &assembly, budget.database_bytes())?;
+        let flash = Flash::new(disks.clone(), budget.flash_bytes(), clock);
+        let volume = Arc::new(CachedVolume { disks: disks.clone(), flash: flash.clone() });
+        let store = Store::open(volume, &assembly, budget.database_bytes())?;
         let (gathering, reads) = (MapQueue::new(waiters.clone()), store.disk_reads());
         let allocator = store.allocator()?;
         gathering.note_reads(Map::UsedSpace, store.disk_reads() - reads);
@@ -92,12 +95,19 @@ impl Engine {
         if !options.read_only {
             store.begin_lineage()?;
         }
+        let ancestry = Ancestry::new(&assembly.pool, &store.pool());
+        if let Some((named, header)) = assembly.cache.take()
+            && let Err(error) = flash.attach(named, header, ancestry, true)
+        {
+            tracing::warn!("the cache cannot be written: {error}; nothing is lost, and the disks serve everything");
+        }
 
         let (executor, executor_threads) = Executor::start().map_err(StoreError::from)?;
         let ((loads, load_queue), failures, pool) = (channel::unbounded(), FailureLog::new(clock), store.pool());
         let limits = Limits { memory_bytes: budget.total_bytes, fetching: options.fetching, policy: options.policy };
         let shared = Arc::new_cyclic(|engine| {
             let fetcher = Fetcher::new(
+                flash.clone(),
                 courier(&executor, engine, State::handle_fetched),
                 clock,
                 waiters.clone(),
@@ -121,6 +131,9 @@ impl Engine {
             Shared {
                 state,
                 store,
+                flash,
+                ancestry,
+                paths: Mutex::default(),
                 executor,
                 waiters,
                 failures,
@@ -160,6 +173,9 @@ impl Engine {
         self.start_service("returns", Self::run_returns)?;
         self.start_service("warmer", Self::run_warmer)?;
         self.start_service("gatherer", Self::run_gatherer)?;
+        self.start_service("cache", Self::run_cache_keeper)?;
+        self.start_service("stocker", Self::run_stocker)?;
+        self.start_service("stager", Self::run_stager)?;
         self.start_service("logger", Self::run_logger)?;
         self.0.executor.spawn(self.clone().run_reclaimer());
         self.0.executor.spawn(self.clone().run_settler());
@@ -191,6 +207,10 @@ impl Engine {
                 Error::Io(format!("everything is written, but the disks could not be marked as unmounted: {error}"))
             });
         }
+        let is_whole = outcome.is_ok();
+        let no_offer = self.0.membership.lock();
+        self.0.flash.close(self.0.ancestry, is_whole.then(|| self.0.store.pool().generation));
+        drop(no_offer);
         self.lock().members.take_failed();
         self.0.store.stop_reporting_damage();
         disks.stop();
@@ -232,7 +252,7 @@ impl Engine {
     fn run_housekeeper(&self) {
         while self.tick() {
             let needs_healing = self.0.store.has_pages_to_rewrite();
-            let store_bytes = self.0.store.memory_bytes() + self.0.budget.spare_bytes();
+            let store_bytes = self.0.store.memory_bytes() + self.0.flash.memory_bytes() + self.0.budget.spare_bytes();
             let mut guard = self.lock();
             let state = &mut *guard;
             if state.ledger.is_closed() {
@@ -242,6 +262,7 @@ impl Engine {
             if state.review_disks() {
                 self.0.waiters.wake_all();
             }
+            state.wake_together();
             if needs_healing {
                 state.ledger.commit_soon();
             }

@@ -10,6 +10,8 @@ use super::shared::{Engine, Waits};
 use crate::error::Error;
 use crate::failure_log::Failure;
 
+const QUIET_S: f64 = 2.0;
+
 fn log_left_out(count: u64) {
     if count > 0 {
         tracing::warn!(
@@ -32,8 +34,14 @@ impl Engine {
 
     /// Has a thread to itself, since both finding a path and writing a line may wait.
     pub(super) fn run_logger(&self) {
+        let mut was_quiet = false;
         while self.tick() {
             self.log_failures();
+            let is_quiet = self.lock().members.idle_s() > QUIET_S;
+            if !std::mem::replace(&mut was_quiet, is_quiet) && is_quiet {
+                // The paths that a report needs are looked up now, while the disks still turn.
+                pollster::block_on(self.report());
+            }
             log_left_out(self.0.failures.end_period_if_due());
         }
         self.log_failures();

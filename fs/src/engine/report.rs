@@ -8,6 +8,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+#[doc(hidden)]
+pub use crate::flash::CacheFigures;
 pub use crate::usage::{Bucket, ByClass, Latencies};
 
 /// A path, which is bytes, in a format that has only text.
@@ -74,6 +76,21 @@ pub struct Report {
     pub parity: u8,
     #[serde(flatten)]
     pub stalls: Stalls,
+    #[serde(default)]
+    pub cache: Option<CacheStatus>,
+}
+
+#[doc(hidden)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct CacheStatus {
+    #[serde(flatten)]
+    pub name: PathText,
+    pub state: DiskState,
+    pub trouble: Option<String>,
+    pub errors: u64,
+    /// All zeros unless it is online.
+    #[serde(flatten)]
+    pub figures: CacheFigures,
 }
 
 /// The waits that viewers and recorders have seen since the pool was mounted, admitted or not.
@@ -134,6 +151,11 @@ pub struct DiskHealth {
     pub refusal: Option<String>,
     /// Since it joined the pool.
     pub total_errors: u64,
+    /// Since its last request.
+    pub idle_s: f64,
+    /// It spins, and has been idle for long enough to be asleep.
+    pub resting: bool,
+    pub waking: bool,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]

@@ -28,6 +28,7 @@ impl Engine {
         }
         self.await_upkeep().await?;
         self.sync().await?;
+        self.await_stocking().await?;
         if unprotected > 0 {
             return Err(Error::Declined(format!(
                 "the second copy of {unprotected} of the files could not be made; free space on two disks, and wait again"

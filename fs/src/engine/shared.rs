@@ -9,12 +9,14 @@ use parking_lot::{Mutex, MutexGuard};
 use tactfs_layout::store::Store;
 
 use super::budget::Budget;
+use super::known_paths::KnownPaths;
 use super::map_queue::MapQueue;
 use super::state::State;
 use crate::clock::Clock;
 use crate::error::{Error, Result};
 use crate::executor::Executor;
 use crate::failure_log::FailureLog;
+use crate::flash::{Ancestry, Flash};
 use crate::step::{Event, Step, Stop, Waiters};
 use crate::volume::HoldUp;
 
@@ -39,6 +41,9 @@ const LOAD_GRACE_S: f64 = 2.0;
 pub(super) struct Shared {
     pub state: Mutex<State>,
     pub store: Store,
+    pub flash: Flash,
+    pub ancestry: Ancestry,
+    pub paths: Mutex<KnownPaths>,
     pub executor: Executor,
     pub waiters: Waiters,
     pub failures: FailureLog,

@@ -9,9 +9,10 @@ use tactfs_layout::superblock::Standing;
 use tactfs_layout::units::{BLOCK, Ino};
 use tactfs_qos::controller::{Cause, Delay, Lateness, Stall, StreamReport, Timeline};
 
+use super::known_paths::KnownPaths;
 use super::report::{
-    DiskHealth, DiskState, DiskStatus, PathText, Reach, RecentStall, Report, Room, StallTotal, Stalls, Status,
-    StreamStatus, Work,
+    CacheStatus, DiskHealth, DiskState, DiskStatus, PathText, Reach, RecentStall, Report, Room, StallTotal, Stalls,
+    Status, StreamStatus, Work,
 };
 use super::shared::{Engine, Waits};
 use super::state::State;
@@ -68,6 +69,9 @@ fn disk_health(members: &Members) -> Vec<DiskHealth> {
             back_in_s: disk.probation_s().map(|left_s| left_s.ceil() as u64),
             refusal: members.refusal(id).map(String::from),
             total_errors: disk.counters().total_errors(),
+            idle_s: disk.idle_s(),
+            resting: disk.is_resting(),
+            waking: disk.is_waking(),
         }
     });
     health.collect()
@@ -158,7 +162,7 @@ impl State {
         let streams = reads.streams().reports().map(|stream| Ino(stream.handle.file));
         let inos =
             streams.chain(damaged.chain(out_of_reach).copied()).chain(lateness.recent().map(|delay| Ino(delay.file)));
-        (Report { status, reach, parity: pool.parity, stalls: stalls(lateness, uptime_s) }, inos.collect())
+        (Report { status, reach, parity: pool.parity, stalls: stalls(lateness, uptime_s), cache: None }, inos.collect())
     }
 
     fn summary_of_space(&self) -> Space {
@@ -177,7 +181,11 @@ impl Engine {
 
     #[doc(hidden)]
     pub async fn report(&self) -> Report {
-        let (Report { mut status, mut reach, parity, mut stalls }, inos) = self.lock().report(self.0.clock.now_s());
+        let ((Report { mut status, mut reach, parity, mut stalls, .. }, inos), latest) = {
+            let state = self.lock();
+            (state.report(self.0.clock.now_s()), state.ledger.latest())
+        };
+        let (mut paths, is_durable) = (KnownPaths::new(latest), self.lock().ledger.durable() == latest);
         for stream in &mut status.streams {
             let opener = stream.pid.and_then(Caller::new);
             stream.pid = opener.as_ref().and_then(Caller::process);
@@ -187,13 +195,37 @@ impl Engine {
         let brief = self.waiting(Waits::Until(self.0.clock.now_s() + BRIEF_S));
         let stalled = stalls.recent_stalls.iter_mut().map(|stall| &mut stall.name);
         for (name, ino) in names.chain(&mut reach.unreachable).chain(stalled).zip(inos) {
-            match brief.path_of(ino).await {
-                Ok(path) => *name = path[..].into(),
-                Err(Error::Io(_)) => *name = format!("(inode {})", ino.0).as_bytes().into(),
-                Err(_) => {}
-            }
+            let known = self.0.paths.lock().get(ino, latest);
+            *name = match known {
+                Some(path) => path,
+                None => match brief.path_of(ino).await {
+                    Ok(path) => path[..].into(),
+                    Err(Error::Io(_)) => {
+                        *name = format!("(inode {})", ino.0).as_bytes().into();
+                        continue;
+                    }
+                    Err(_) => unnamed(),
+                },
+            };
+            paths.insert(ino, name.clone());
         }
-        Report { status, reach, parity, stalls }
+        // An open batch may take further renames under the same number.
+        if is_durable {
+            *self.0.paths.lock() = paths;
+        }
+        Report { status, reach, parity, stalls, cache: self.cache_status() }
+    }
+
+    fn cache_status(&self) -> Option<CacheStatus> {
+        let (mark, flash) = (self.lock().members.pool().cache.clone()?, &self.0.flash);
+        let (trouble, (path, figures)) = (flash.trouble(), flash.figures().unzip());
+        let state = match (&figures, &trouble) {
+            (Some(_), _) => DiskState::Online,
+            (None, Some(_)) => DiskState::Failed,
+            (None, None) => DiskState::Missing,
+        };
+        let name = path.unwrap_or(mark.path).as_os_str().as_bytes().into();
+        Some(CacheStatus { name, state, trouble, errors: flash.errors(), figures: figures.unwrap_or_default() })
     }
 
     pub fn space(&self) -> Space {

@@ -264,8 +264,15 @@ impl Inodes {
         if let (Body::File(content), true) = (&mut node.body, writable) {
             content.writers = content.writers.saturating_add_signed(change);
         }
-        if !writable && !node.is_open() && node.has_large_map() {
-            self.nodes.note_closed(file.ino());
+        if !writable {
+            self.note_unused(file.ino());
+        }
+    }
+
+    /// Lets a large map be evicted at once, unless its file is open.
+    pub fn note_unused(&mut self, ino: Ino) {
+        if self.peek(ino).is_some_and(|node| !node.is_open() && node.has_large_map()) {
+            self.nodes.note_closed(ino);
         }
     }
 }

@@ -101,6 +101,14 @@ impl Cache {
         pieces.filter(move |(piece, _)| piece.end > range.start && !range.is_empty())
     }
 
+    /// The pieces that are loading, each with its disk.
+    pub fn queued(&self) -> impl Iterator<Item = (Place, DiskId)> {
+        self.shelves[Shelf::Loading as usize].values().filter_map(|place| match self.pieces[place].piece {
+            Piece::Loading { disk, .. } => Some((*place, disk)),
+            _ => None,
+        })
+    }
+
     pub fn gaps(&self, ino: Ino, range: Range<u64>) -> Vec<Range<u64>> {
         let mut present = RangeMap::default();
         self.overlapping(ino, range.clone())

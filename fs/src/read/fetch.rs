@@ -10,6 +10,7 @@ use tactfs_layout::units::{DiskId, Ino};
 use tactfs_qos::request::{Class, PIECE_BYTES};
 
 use super::rebuilds::Inputs;
+use crate::flash::{Deposit, Hit};
 use crate::volume::{Sources, blames_the_copy};
 
 /// Splits a range of an extent into even pieces that share no chunk.
@@ -28,6 +29,16 @@ pub(super) struct Fetch {
     pub class: Class,
     /// Whether it is of a small file that nobody may have asked for yet.
     pub is_neighbour: bool,
+    pub cache: Caching,
+}
+
+/// What a fetch has to do with the cache device.
+#[derive(Default)]
+pub(super) enum Caching {
+    #[default]
+    None,
+    From(Hit),
+    Into(Deposit),
 }
 
 pub(crate) struct Fetched {
@@ -45,10 +56,17 @@ impl Fetched {
         self.fetch.ino
     }
 
-    pub(super) fn verify(id: u64, fetch: Fetch, disk: DiskId, result: io::Result<Buffer>) -> Self {
-        let verified = result.map(|stored| {
+    pub(super) fn verify(id: u64, mut fetch: Fetch, disk: DiskId, result: io::Result<Buffer>) -> Self {
+        let verified = result.map(|mut stored| {
+            if let Caching::From(hit) = &fetch.cache {
+                hit.unmark(&mut stored);
+            }
             let (extent, mut good) = (fetch.sources.extent(), RangeMap::default());
             let (damage, skipped) = (extent.damage(&stored), extent.skipped_bytes());
+            match std::mem::take(&mut fetch.cache) {
+                Caching::Into(deposit) if damage.is_empty() => deposit.fill(&stored),
+                other => fetch.cache = other,
+            }
             good.insert(0, Slice::from(stored).part(skipped..skipped + extent.span()));
             damage.into_iter().for_each(|range| good.remove(range));
             good

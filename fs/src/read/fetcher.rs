@@ -4,28 +4,35 @@ use std::io;
 use std::ops::Range;
 
 use tactfs_layout::buffer::{Buffer, Slice};
+use tactfs_layout::cache::{Source, stored_blocks};
+use tactfs_layout::extent::Extent;
 use tactfs_layout::range_map::{RangeMap, Span, intersection};
-use tactfs_layout::units::{DiskId, Ino, block_ceil, block_floor};
+use tactfs_layout::units::{BLOCK, DiskId, Ino, block_ceil, block_floor};
 use tactfs_qos::controller::Need;
 use tactfs_qos::request::Class;
 
 use super::cache::{Cache, Piece};
 use super::data::{Gathered, Parts};
-use super::fetch::{Fetch, Fetched, Finding, pieces};
+use super::fetch::{Caching, Fetch, Fetched, Finding, pieces};
+use super::keepsakes::deposit;
 use super::neighbours;
 use super::rebuilds::{Order, Rebuilds};
 use crate::clock::Clock;
 use crate::error::Error;
 use crate::executor::Courier;
 use crate::failure_log::FailureLog;
+use crate::flash::{Flash, Hit};
 use crate::inodes::{File, Inodes};
 use crate::step::{Event, Step, Stop, Waiters};
 use crate::volume::{Members, Patience, Recovery, Sources, TRY_ELSEWHERE, Way};
 
 const RETRY_AFTER_S: f64 = 1.0;
+/// Stands for the cache device, which is no member.
+const NO_DISK: DiskId = DiskId(u16::MAX);
 
 pub(crate) struct Fetcher {
     cache: Cache,
+    flash: Flash,
     rebuilds: Rebuilds,
     /// The number of the latest fetch.
     serial: u64,
@@ -36,12 +43,25 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
-    pub fn new(courier: Courier<Fetched>, clock: Clock, waiters: Waiters, failures: FailureLog) -> Self {
-        Self { cache: Cache::default(), rebuilds: Rebuilds::default(), serial: 0, courier, clock, waiters, failures }
+    pub fn new(flash: Flash, courier: Courier<Fetched>, clock: Clock, waiters: Waiters, failures: FailureLog) -> Self {
+        Self {
+            cache: Cache::default(),
+            flash,
+            rebuilds: Rebuilds::default(),
+            serial: 0,
+            courier,
+            clock,
+            waiters,
+            failures,
+        }
     }
 
     pub(super) fn cache(&self) -> &Cache {
         &self.cache
+    }
+
+    pub(super) fn flash(&self) -> &Flash {
+        &self.flash
     }
 
     /// The file's bytes in `range`. Whatever is not in memory is requested in `class`, and waited for.
@@ -107,7 +127,7 @@ impl Fetcher {
     fn fetch_pieces(
         &mut self,
         members: &Members,
-        File { ino, content, .. }: File<'_>,
+        file @ File { ino, content, .. }: File<'_>,
         range: Range<u64>,
         class: Class,
     ) {
@@ -132,12 +152,57 @@ impl Fetcher {
             let chunks = extent.whole_chunks(asked.start - whole.start..asked.end - whole.start);
             let gaps = self.cache.gaps(ino, whole.start + chunks.start..whole.start + chunks.end);
             for gap in gaps.into_iter().filter(|gap| !intersection(gap, &asked).is_empty()) {
-                for piece in pieces(extent, gap.start - whole.start..gap.end - whole.start) {
-                    let (offset, sources) = (whole.start + piece.start, Sources::new(extent.part(piece)));
-                    self.request(members, Fetch { ino, offset, sources, class, is_neighbour: false });
+                for (part, hit) in self.divide(ino, (whole.start, extent), gap) {
+                    self.request_part(members, file, (whole.start, extent), part, hit, class);
                 }
             }
         }
+    }
+
+    /// Cuts a range of a file, which lies in the extent at `start`, into what the cache device holds and what it lacks.
+    fn divide(&self, ino: Ino, (start, extent): (u64, &Extent), range: Range<u64>) -> Vec<(Range<u64>, Option<Hit>)> {
+        if !self.flash.is_attached() {
+            return vec![(range, None)];
+        }
+        let blocks = stored_blocks(range.start, &extent.part(range.start - start..range.end - start));
+        let (mut parts, mut end) = (Vec::new(), range.start);
+        for hit in self.flash.hits(Source::of(ino, start, extent), blocks) {
+            let held = intersection(&(hit.blocks().start * BLOCK..hit.blocks().end * BLOCK), &range);
+            if !held.is_empty() {
+                parts.extend([(end..held.start, None), (held.clone(), Some(hit))]);
+                end = held.end;
+            }
+        }
+        parts.into_iter().chain([(end..range.end, None)]).filter(|(part, _)| !part.is_empty()).collect()
+    }
+
+    fn request_part(
+        &mut self,
+        members: &Members,
+        file: File<'_>,
+        (start, extent): (u64, &Extent),
+        part: Range<u64>,
+        hit: Option<Hit>,
+        class: Class,
+    ) {
+        for piece in pieces(extent, part.start - start..part.end - start) {
+            let (offset, sources) = (start + piece.start, Sources::new(extent.part(piece.clone())));
+            let cache = match hit.as_ref().and_then(|hit| hit.part(stored_blocks(offset, sources.extent()))) {
+                Some(hit) => Caching::From(hit),
+                None => deposit(&self.flash, file, (start, extent), piece).map_or(Caching::None, Caching::Into),
+            };
+            self.request(members, Fetch { ino: file.ino, offset, sources, class, is_neighbour: false, cache });
+        }
+    }
+
+    /// The files and offsets that are being read from a disk that is spinning up.
+    pub(super) fn awaiting_spin_up(&self, members: &Members) -> Vec<(Ino, u64)> {
+        let mut waiting = Vec::from_iter(
+            self.cache.queued().filter(|&(_, disk)| members.disk(disk).is_waking()).map(|(place, _)| place),
+        );
+        waiting.sort_unstable();
+        waiting.dedup_by_key(|(ino, _)| *ino);
+        waiting
     }
 
     /// Puts a loading piece in an empty place of the cache.
@@ -147,12 +212,17 @@ impl Fetcher {
         self.serial += 1;
         let (id, courier) = (self.serial, self.courier.clone());
         let (ino, offset, class, bytes) = (fetch.ino, fetch.offset, fetch.class, extent.span());
-        let (disk, ticket) = match way {
-            Way::Read(run, patience) => {
+        let hit = if let Caching::From(hit) = &fetch.cache { Some(hit.clone()) } else { None };
+        let (disk, ticket) = match (hit, way) {
+            (Some(hit), _) => {
+                hit.read(class, move |result| courier.send(move || Fetched::verify(id, fetch, NO_DISK, result)));
+                (NO_DISK, None)
+            }
+            (None, Way::Read(run, patience)) => {
                 let done = move |result| courier.send(move || Fetched::verify(id, fetch, run.start.disk, result));
                 (run.start.disk, members.disk(run.start.disk).read(run, class, patience, done))
             }
-            Way::Rebuild { inputs, patience, is_thorough } => {
+            (None, Way::Rebuild { inputs, patience, is_thorough }) => {
                 let order = Order { offset, extent: extent.clone(), inputs, class, patience, is_thorough };
                 let done = move |inputs| courier.send(move || Fetched::rebuild(id, fetch, own.start.disk, inputs));
                 self.rebuilds.begin(ino, id, order, done);
@@ -173,7 +243,14 @@ impl Fetcher {
             let within = (run.start.offset() - start) as usize..(run.end().offset() - start) as usize;
             fetches.push((
                 self.serial,
-                Fetch { ino, offset: 0, sources: Sources::new(extent), class, is_neighbour: true },
+                Fetch {
+                    ino,
+                    offset: 0,
+                    sources: Sources::new(extent),
+                    class,
+                    is_neighbour: true,
+                    cache: Caching::None,
+                },
                 within,
             ));
         }
@@ -213,6 +290,14 @@ impl Fetcher {
         if bad.is_empty() {
             return Vec::new();
         }
+        if let Caching::From(hit) = &fetch.cache {
+            self.flash.handle_failure(hit, error.as_ref());
+            for range in bad {
+                let sources = Sources::new(fetch.sources.extent().part(range.clone()));
+                self.request(members, Fetch { offset: offset + range.start, sources, cache: Caching::None, ..fetch });
+            }
+            return Vec::new();
+        }
         let error = error.unwrap_or_else(|| match inputs {
             Some(_) => io::Error::other("the rest of its parity group does not give the right bytes"),
             None => members.count_wrong_checksum(disk),
@@ -238,7 +323,8 @@ impl Fetcher {
     ) -> Option<Finding> {
         let (ino, offset, bytes) = (fetch.ino, fetch.offset + range.start, range.end - range.start);
         let cause = members.blame(disk, error);
-        let again = |skipped: u64, sources| Fetch { ino, offset: offset + skipped, sources, ..*fetch };
+        let again =
+            |skipped: u64, sources| Fetch { ino, offset: offset + skipped, sources, cache: Caching::None, ..*fetch };
         let way_round = if fetch.sources.extent().in_group().is_some() {
             "rebuilt from parity"
         } else {

@@ -10,16 +10,18 @@ use tactfs_qos::controller::{Command, Controller, Headroom, Limits, Need, Openin
 use tactfs_qos::request::Class;
 
 use super::cache::Piece;
+use super::copier::wake_disks_of;
 use super::data::{Gathered, MAX_TRANSFER_BYTES};
 use super::fetch::{Fetched, Finding};
 use super::fetcher::Fetcher;
 use super::handle::{Handle, Opened};
 use super::neighbours::{self, Neighbours};
 use super::snapshot::{Backing, CacheBudget, FileSnapshot, PoolSnapshot, class_of, intent_of};
+use super::staging::Viewer;
 use super::tree_scan::TreeScan;
 use crate::clock::Clock;
 use crate::error::{Error, Result};
-use crate::inodes::{Arrival, File, PinnedFile};
+use crate::inodes::{Arrival, File, Inodes, PinnedFile};
 use crate::step::Step;
 use crate::usage::Latencies;
 use crate::volume::Members;
@@ -36,6 +38,7 @@ pub(crate) struct Reads {
     budget: CacheBudget,
     /// The number of the latest handle.
     serial: u64,
+    staging_room_bytes: u64,
     clock: Clock,
 }
 
@@ -46,7 +49,17 @@ impl Reads {
         let (tree_scan, neighbours, small_reads) = Default::default();
         let budget = CacheBudget { total_bytes: limits.memory_bytes, store_bytes };
         // The first flows belong to background work.
-        Self { streams: Controller::new(limits), fetcher, tree_scan, neighbours, small_reads, budget, serial: 1, clock }
+        Self {
+            streams: Controller::new(limits),
+            fetcher,
+            tree_scan,
+            neighbours,
+            small_reads,
+            budget,
+            serial: 1,
+            staging_room_bytes: 0,
+            clock,
+        }
     }
 
     pub fn set_store_bytes(&mut self, bytes: u64) {
@@ -125,6 +138,7 @@ impl Reads {
         let (is_first, whole) = (range.start == 0, backing.inodes.file(file));
         if is_first
             && whole.inode.size <= neighbours::MAX_FILE_BYTES
+            && !self.fetcher.flash().is_attached()
             && let Some(span) =
                 self.neighbours.handle_read(whole, self.fetcher.cache(), self.small_files_bytes(), backing)
         {
@@ -176,11 +190,37 @@ impl Reads {
     }
 
     pub fn handle_tick(&mut self, backing: Backing<'_>) {
+        self.fetcher.flash().handle_durable(backing.ledger.durable_generation());
+        if self.fetcher.flash().is_attached() {
+            let positions = Vec::from_iter(self.streams.viewers().map(|(file, position, _)| (Ino(file), position)));
+            self.staging_room_bytes = self.fetcher.flash().follow_viewers(&positions);
+        }
         self.streams.handle_tick(self.clock.now_s(), &self.pool(backing));
         self.obey(backing);
         self.fetcher.feed_all_rebuilds(backing.members, backing.inodes);
         self.fetcher.review(self.small_files_bytes(), |ino, range| self.streams.need(ino.0, &range));
         self.trim(backing);
+    }
+
+    /// Those who are known to be watching, and how far ahead of each the cache device has room.
+    pub fn viewers(&self, inodes: &Inodes) -> (Vec<Viewer>, u64) {
+        let viewer = |(file, position, bytes_per_s)| {
+            let size = inodes.peek_file(Ino(file))?.inode.size;
+            self.fetcher.flash().is_followed(Ino(file), position).then_some(Viewer {
+                ino: Ino(file),
+                position,
+                size,
+                bytes_per_s,
+            })
+        };
+        (self.streams.viewers().filter_map(viewer).collect(), self.staging_room_bytes)
+    }
+
+    /// For the files that wait for a disk to spin up, wakes their other disks.
+    pub fn wake_companions(&self, Backing { inodes, members, .. }: Backing<'_>) {
+        for (ino, offset) in self.fetcher.awaiting_spin_up(members) {
+            inodes.peek_file(ino).inspect(|&file| wake_disks_of(members, file, offset));
+        }
     }
 
     /// How much of the cache small files are sure of. It shrinks as streams need more.
@@ -191,7 +231,7 @@ impl Reads {
     fn pool<'a>(&self, backing: Backing<'a>) -> PoolSnapshot<'a> {
         let (cached_bytes, favoured_bytes) =
             (self.fetcher.cache().memory_bytes(), self.fetcher.cache().favoured_bytes());
-        PoolSnapshot { backing, budget: self.budget, cached_bytes, favoured_bytes }
+        PoolSnapshot { backing, flash: self.fetcher.flash().clone(), budget: self.budget, cached_bytes, favoured_bytes }
     }
 
     fn obey(&mut self, Backing { inodes, members, .. }: Backing<'_>) {
@@ -236,11 +276,13 @@ impl Reads {
 
     /// For a range whose extents have changed.
     pub fn invalidate(&mut self, members: &Members, ino: Ino, range: Range<u64>) {
+        self.fetcher.flash().invalidate(ino, &range);
         self.fetcher.invalidate(members, ino, range).inspect(|&offset| self.streams.handle_dropped(ino.0, offset));
     }
 
     /// For a range whose bytes have moved. Those in memory are still true, but a fetch could find its blocks reused.
     pub fn forget_places(&mut self, members: &Members, ino: Ino, range: Range<u64>) {
+        self.fetcher.flash().forget_places(ino);
         let pieces = self.fetcher.cache().overlapping(ino, range);
         let unready = pieces.filter(|(_, piece)| !matches!(piece, Piece::Ready(_))).map(|(range, _)| range);
         Vec::from_iter(unready).into_iter().for_each(|range| self.invalidate(members, ino, range));

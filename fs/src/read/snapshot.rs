@@ -1,13 +1,16 @@
 //! Files and the pool, as the stream controller sees them.
 
+use std::ops::Range;
+
 use tactfs_layout::allocator::Allocator;
 use tactfs_layout::inode::{HandleClass, Stripe};
 use tactfs_layout::placement::SMALL_FILE_BYTES;
-use tactfs_layout::units::{BLOCK, DiskId, MIB, Run};
+use tactfs_layout::units::{BLOCK, DiskId, Ino, MIB, Run};
 use tactfs_qos::controller::{self, Intent, Name, Placement, Sequel, Timeline, WorkingDisk};
 
 use super::sequel::Place;
 use crate::commit::Ledger;
+use crate::flash::{Flash, Rank};
 use crate::inodes::{File, Inodes, PinnedFile, Seconds};
 use crate::space::SpaceAccount;
 use crate::volume::{Disk, Members};
@@ -117,6 +120,7 @@ impl CacheBudget {
 
 pub(super) struct PoolSnapshot<'a> {
     pub backing: Backing<'a>,
+    pub flash: Flash,
     pub budget: CacheBudget,
     pub cached_bytes: u64,
     /// The part of that which is kept for small files.
@@ -168,6 +172,32 @@ impl controller::Pool for PoolSnapshot<'_> {
 
     fn cache_limit_bytes(&self) -> u64 {
         self.budget.limit_bytes(self.backing).saturating_sub(self.favoured_bytes)
+    }
+
+    fn cache_disk(&self) -> Option<WorkingDisk> {
+        let disk = self.flash.working_disk()?;
+        Some(WorkingDisk {
+            id: usize::MAX,
+            model: disk.model.clone(),
+            occupied: 0..disk.model.size_bytes(),
+            slowdown: disk.slowdown(),
+        })
+    }
+
+    fn cached_stretches(&self, file: u64) -> Vec<Range<u64>> {
+        let (mut stretches, file) = (self.flash.stretches(Ino(file)), self.backing.inodes.peek_file(Ino(file)));
+        if let Some(last) = stretches.last_mut().filter(|last| file.is_some_and(|file| last.end >= file.inode.size)) {
+            last.end = u64::MAX;
+        }
+        stretches
+    }
+
+    fn is_cache_filled_by_viewers(&self) -> bool {
+        self.flash.takes(Rank::Film)
+    }
+
+    fn has_waking_disk(&self) -> bool {
+        self.backing.members.is_any_waking()
     }
 
     fn troubled_disk(&self) -> Option<usize> {

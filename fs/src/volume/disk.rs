@@ -34,6 +34,7 @@ use crate::usage::ByClass;
 
 /// How long the workers get to let go of a device that was answering.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(30);
+const RESTING_S: f64 = 30.0;
 /// How a read that should try another disk is failed.
 pub(crate) const TRY_ELSEWHERE: io::ErrorKind = io::ErrorKind::WouldBlock;
 
@@ -165,11 +166,23 @@ impl Disk {
         let idle = self.with_state(|state, _| {
             (!state.is_in_use() && !state.queue.scheduler.has_work()).then_some(state.sound_offset)
         });
-        if let Some(offset) = idle.flatten() {
-            let request = Request { operation: Operation::Read, offset, bytes: BLOCK, class: Class::Interactive };
-            let callback = Callback::Read { done: Box::new(drop), patience: Patience::UntilStalled, knockouts: 0 };
-            self.submit(request, callback, Vec::new());
+        idle.flatten().into_iter().for_each(|offset| self.read_and_drop(offset));
+    }
+
+    /// Has it spin up, if it may be asleep.
+    pub(super) fn wake(&self) {
+        let may_sleep = |state: &mut Attached, now_s| state.health.timeouts.may_sleep(state.idle_s(now_s));
+        if self.with_state(may_sleep) == Some(true) && self.is_working() {
+            // Somewhere else each time, since a drive answers from its cache without waking.
+            let block = (self.link.clock.now_s() * 1e6) as u64 * 4099 % (self.model.size_bytes() / BLOCK);
+            self.read_and_drop(block * BLOCK);
         }
+    }
+
+    fn read_and_drop(&self, offset: u64) {
+        let request = Request { operation: Operation::Read, offset, bytes: BLOCK, class: Class::Interactive };
+        let callback = Callback::Read { done: Box::new(drop), patience: Patience::UntilStalled, knockouts: 0 };
+        self.submit(request, callback, Vec::new());
     }
 
     /// Whether it could be looked for under another name. Not while a write to the old one may yet land.
@@ -258,6 +271,31 @@ impl Disk {
     /// Whether a read would be served now, as it may be by a disk that is offline.
     pub fn is_answering(&self) -> bool {
         self.condition().is_answering
+    }
+
+    /// How long it has had nothing to do.
+    pub fn idle_s(&self) -> f64 {
+        self.with_state(|state, now_s| state.idle_s(now_s)).unwrap_or(0.0)
+    }
+
+    /// Whether it has been left alone for long enough that it is likely to be asleep, if it is set to.
+    pub fn is_resting(&self) -> bool {
+        self.model.is_rotational() && self.idle_s() > RESTING_S
+    }
+
+    /// Whether it does not answer, and spinning up would explain that.
+    pub fn is_waking(&self) -> bool {
+        let is_waking = |state: &mut Attached, now_s| {
+            let silence = state.silence(now_s);
+            silence.for_s > Timeouts::STALLED_S
+                && state.health.timeouts.may_sleep(silence.idle_s)
+                && state.trouble(now_s).is_none()
+        };
+        self.with_state(is_waking).unwrap_or(false)
+    }
+
+    pub(super) fn has_writes(&self) -> bool {
+        self.with_state(|state, _| state.queue.has_writes()).unwrap_or(false)
     }
 
     /// Whether it has been waited for long enough, so that its reads fail at once. It may still come back.

@@ -38,7 +38,7 @@ thread_local! {
 
 pub(crate) struct Disks {
     members: RwLock<BTreeMap<DiskId, Arc<Disk>>>,
-    /// Started, and not yet members.
+    /// Started, and not members: those about to join, and the cache.
     joining: Mutex<Vec<Weak<Disk>>>,
     /// Stands for any number that is not a member's.
     unknown: Arc<Disk>,
@@ -95,7 +95,7 @@ impl Disks {
         Ok(disk)
     }
 
-    pub(super) fn start_joining(&self, named: NamedDevice, calibration: &Calibration) -> io::Result<Arc<Disk>> {
+    pub fn start_joining(&self, named: NamedDevice, calibration: &Calibration) -> io::Result<Arc<Disk>> {
         let blocks = named.device.size_bytes() / BLOCK;
         let disk = Disk::start(Some(named), blocks, calibration, Likeness::default(), self.setup.clone())?;
         self.joining.lock().push(Arc::downgrade(&disk));

@@ -93,6 +93,11 @@ impl Attached {
         !self.calls.is_empty()
     }
 
+    /// Since the daemon started, at most.
+    pub fn idle_s(&self, now_s: f64) -> f64 {
+        if self.is_in_use() || self.queue.scheduler.has_work() { 0.0 } else { self.health.unheard_s(now_s).min(now_s) }
+    }
+
     /// A number for one more worker, if all are waiting for a drive that may be given more.
     pub fn take_vacancy(&mut self) -> Option<usize> {
         let scheduler = &self.queue.scheduler;

@@ -139,6 +139,32 @@ impl Members {
     }
 }
 
+/// Disks that sleep.
+impl Members {
+    /// Whether none has been used lately, and some may be asleep.
+    pub fn is_resting(&self) -> bool {
+        let mut spinning = self.all().filter(|(_, disk)| disk.model.is_rotational() && disk.is_online()).peekable();
+        spinning.peek().is_some() && spinning.all(|(_, disk)| disk.is_resting())
+    }
+
+    /// Of the disk that was used last.
+    pub fn idle_s(&self) -> f64 {
+        self.all().filter(|(_, disk)| disk.is_online()).map(|(_, disk)| disk.idle_s()).fold(f64::INFINITY, f64::min)
+    }
+
+    pub fn is_any_waking(&self) -> bool {
+        self.all().any(|(_, disk)| disk.is_waking())
+    }
+
+    pub fn is_waking_for_writes(&self) -> bool {
+        self.all().any(|(_, disk)| disk.is_waking() && disk.has_writes())
+    }
+
+    pub fn wake(&self, disks: impl Iterator<Item = DiskId>) {
+        BTreeSet::from_iter(disks).into_iter().for_each(|id| self.disk(id).wake());
+    }
+}
+
 /// Disks that go.
 impl Members {
     /// The members that have gone offline since the last call. Each is logged.

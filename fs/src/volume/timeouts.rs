@@ -33,8 +33,10 @@ pub(super) struct Timeouts {
 impl Timeouts {
     /// After this long, reads go to another copy if they have one.
     pub const STALLED_S: f64 = 0.4;
-    /// A disk that has been left alone for this long may have spun down.
-    const MAY_SLEEP_S: f64 = 60.0;
+    /// A disk that has been left alone for this long may have spun down: it is the shortest time that ATA lets one set.
+    const MAY_SLEEP_S: f64 = 5.0;
+    /// What the slowest disks take to spin up.
+    const SPIN_UP_S: f64 = 50.0;
 
     pub fn new(command: Option<Duration>, spins: bool) -> Self {
         Self { command_s: command.map_or(USUAL_TIMEOUT_S, |timeout| timeout.as_secs_f64()), spins }
@@ -47,7 +49,12 @@ impl Timeouts {
 
     /// The same for one that does not answer, and had been idle for `idle_s` before.
     pub fn silent_write_s(self, idle_s: f64) -> f64 {
-        if self.spins && idle_s > Self::MAY_SLEEP_S { USUAL_TIMEOUT_S } else { USUAL_TIMEOUT_S / 3.0 }
+        // A busy pool's disks are often idle for some seconds, and few are set to sleep that soon.
+        USUAL_TIMEOUT_S / 3.0 + if self.may_sleep(idle_s) { idle_s.min(Self::SPIN_UP_S) } else { 0.0 }
+    }
+
+    pub fn may_sleep(self, idle_s: f64) -> bool {
+        self.spins && idle_s > Self::MAY_SLEEP_S
     }
 
     /// How long anything waits for a disk that gives errors or has gone, if the pool can go on without it.

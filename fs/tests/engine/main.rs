@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a failed step should fail the test")]
 
 mod busy_files;
+mod caches;
 mod checked_groups;
 mod damage;
 mod departures;
@@ -24,6 +25,7 @@ mod power_cuts;
 mod repair;
 mod semantics;
 mod simulation;
+mod sleep;
 mod streams;
 mod superblocks;
 mod unasked;

@@ -48,7 +48,7 @@ pub fn judge(found: &Model, history: &[Moment]) -> Result<(), String> {
 }
 
 /// Checks and mounts what a cut has left. Returns how many cuts that was, with those during the recovery.
-fn recover(
+pub fn recover(
     world: &Arc<World>,
     history: &[Moment],
     (suspect, hiccups): (Option<usize>, bool),

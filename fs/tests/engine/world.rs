@@ -11,6 +11,7 @@ use pollster::block_on;
 use rand::prelude::*;
 use tactfs_fs::{Engine, NewInode, Options, Write};
 use tactfs_layout::assembly::{Absence, Assembly, AssemblyError, NamedDevice, assemble};
+use tactfs_layout::cache::Header;
 use tactfs_layout::calibration::Calibration;
 use tactfs_layout::check::{Examination, examine};
 use tactfs_layout::device::{Device, MemoryDisk};
@@ -59,6 +60,11 @@ pub struct Control {
     pub lying: bool,
     /// What disks that are opened from now on say of the kernel's patience. It is short, for tests in real time.
     pub timeout: Duration,
+    pub leaves_cache_out: bool,
+    /// The first so many disks sleep after half a minute, and take this long to wake.
+    pub spin_up: Option<(usize, Duration)>,
+    /// How many each disk has had, and when it was or will be ready for the last.
+    pub requests: BTreeMap<usize, (u64, Instant)>,
     /// Of every write, in order.
     pub trace: DefaultHasher,
 }
@@ -117,6 +123,9 @@ impl World {
             unplugging: None,
             unplugged: BTreeMap::new(),
             lying: false,
+            leaves_cache_out: false,
+            spin_up: None,
+            requests: BTreeMap::new(),
             timeout: Duration::from_millis(300),
             trace: DefaultHasher::new(),
         };
@@ -132,6 +141,21 @@ impl World {
         let world = Self::of((0..=members).map(|_| MemoryDisk::new(DISK_BYTES)).collect(), seed);
         tactfs_mkfs::format((0..members).map(|disk| (world.device(disk), calibration())).collect(), copies).unwrap();
         world
+    }
+
+    /// The same, with disks that are taken to spin.
+    pub fn spinning(members: usize, copies: u8, seed: u64) -> Arc<Self> {
+        let world = Self::of((0..=members).map(|_| MemoryDisk::new(DISK_BYTES)).collect(), seed);
+        world.control().timeout = Duration::from_secs(30);
+        tactfs_mkfs::format((0..members).map(|disk| (world.device(disk), tactfs_mkfs::assumed())).collect(), copies)
+            .unwrap();
+        world
+    }
+
+    pub fn add_cache(self: &Arc<Self>, engine: &Engine, disk: usize) {
+        let pool = block_on(engine.status()).uuid.parse().unwrap();
+        Header::new(pool, DISK_BYTES, None, &calibration()).write(&*self.disks[disk]).unwrap();
+        engine.add_cache(self.device(disk)).unwrap();
     }
 
     /// A pool of disks of these sizes, and a spare as large as the first.
@@ -187,7 +211,10 @@ impl World {
         let hiccup_chance = std::mem::take(&mut self.control().hiccup_chance);
         let end = self.control().hiccups.values().map(|(_, end)| *end).max();
         end.inspect(|end| std::thread::sleep(end.saturating_duration_since(Instant::now())));
-        let assembly = self.assemble(without).unwrap();
+        let mut assembly = self.assemble(without).unwrap();
+        let last = self.disks.len() - 1;
+        let header = assembly.pool.cache.as_ref().and_then(|_| Header::read(&*self.disks[last]));
+        assembly.cache = header.filter(|_| !self.control().leaves_cache_out).map(|header| (self.device(last), header));
         self.control().hiccup_chance = hiccup_chance;
         Engine::open(assembly, &Options { cache_bytes: 32 * MIB, ..Options::default() }).unwrap()
     }
@@ -216,6 +243,13 @@ impl Simulated {
         std::thread::yield_now();
         drop((self.1 == 0).then(|| self.0.brake.read()));
         let mut control = self.0.control();
+        let (spin_up, now) = (control.spin_up.filter(|&(disks, _)| self.1 < disks), Instant::now());
+        let (count, ready) = control.requests.entry(self.1).or_insert((0, now));
+        let asleep = spin_up.filter(|_| now > *ready + Duration::from_secs(30));
+        (*count, *ready) = (*count + 1, asleep.map_or(now.max(*ready), |(_, takes)| now + takes));
+        if let Some(left) = ready.checked_duration_since(now).filter(|left| !left.is_zero()) {
+            MutexGuard::unlocked(&mut control, || std::thread::sleep(left));
+        }
         control.draw_hiccup(self.1);
         let hiccup =
             control.hiccups.get(&self.1).map(|&(hiccup, end)| (hiccup, end.checked_duration_since(Instant::now())));

@@ -7,7 +7,7 @@ use std::ops::Range;
 const SEARCH_LIMIT: usize = 512;
 
 #[derive(Default)]
-pub(super) struct FreeRuns {
+pub struct FreeRuns {
     ends_by_start: BTreeMap<u64, u64>,
     /// As (length, start).
     by_length: BTreeSet<(u64, u64)>,
@@ -15,7 +15,7 @@ pub(super) struct FreeRuns {
 
 impl FreeRuns {
     /// Each run is in two trees, whose nodes may be half full.
-    pub(super) fn memory_bytes(&self) -> u64 {
+    pub fn memory_bytes(&self) -> u64 {
         (4 * size_of::<Range<u64>>() * self.by_length.len()) as u64
     }
 
@@ -31,11 +31,11 @@ impl FreeRuns {
         self.by_length.remove(&(run.end - run.start, run.start));
     }
 
-    pub(super) fn containing(&self, block: u64) -> Option<Range<u64>> {
+    pub fn containing(&self, block: u64) -> Option<Range<u64>> {
         self.ends_by_start.range(..=block).next_back().map(|(&start, &end)| start..end).filter(|run| block < run.end)
     }
 
-    pub(super) fn give(&mut self, mut run: Range<u64>) {
+    pub fn give(&mut self, mut run: Range<u64>) {
         if run.is_empty() {
             return;
         }
@@ -47,7 +47,7 @@ impl FreeRuns {
     }
 
     /// Takes `run` if all of it is free.
-    pub(super) fn take(&mut self, run: Range<u64>) -> bool {
+    pub fn take(&mut self, run: Range<u64>) -> bool {
         let Some(whole) = self.containing(run.start).filter(|whole| run.end <= whole.end) else { return false };
         self.forget(&whole);
         self.add(whole.start..run.start);
@@ -56,21 +56,21 @@ impl FreeRuns {
     }
 
     /// A run of at least `blocks`, preferably the first that starts at or after `goal`.
-    pub(super) fn find(&self, goal: u64, blocks: u64) -> Option<Range<u64>> {
+    pub fn find(&self, goal: u64, blocks: u64) -> Option<Range<u64>> {
         let &(length, start) = self.by_length.range((blocks, 0)..).next()?;
         let mut onward = self.ends_by_start.range(goal..).take(SEARCH_LIMIT).map(|(&start, &end)| start..end);
         Some(onward.find(|run| run.end - run.start >= blocks).unwrap_or(start..start + length))
     }
 
     /// Takes whatever is free of `blocks`.
-    pub(super) fn take_within(&mut self, blocks: Range<u64>) -> Vec<Range<u64>> {
+    pub fn take_within(&mut self, blocks: Range<u64>) -> Vec<Range<u64>> {
         let runs = self.ends_by_start.range(..blocks.end).rev().take_while(|&(_, &end)| end > blocks.start);
         let parts = Vec::from_iter(runs.map(|(&start, &end)| start.max(blocks.start)..end.min(blocks.end)));
         parts.iter().for_each(|part| _ = self.take(part.clone()));
         parts
     }
 
-    pub(super) fn longest(&self) -> Option<Range<u64>> {
+    pub fn longest(&self) -> Option<Range<u64>> {
         self.by_length.last().map(|&(length, start)| start..start + length)
     }
 }

@@ -4,6 +4,7 @@
 mod bad_disks;
 mod block_devices;
 mod booting;
+mod caches;
 mod conformance;
 mod containers;
 mod crashes;

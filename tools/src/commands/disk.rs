@@ -1,20 +1,20 @@
 //! `tactfs disk`.
 
-use std::ffi::OsString;
+mod cache;
+mod new_disk;
+
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use tactfs_fs::control::Request;
-use tactfs_fs::report::{DiskState, DiskStatus, Status};
-use tactfs_layout::assembly::identify;
-use tactfs_layout::device::{Access, identity};
+use tactfs_fs::report::{DiskState, DiskStatus, Report, Status};
+use tactfs_layout::device::Access;
 use tactfs_layout::superblock::Format;
 
+use self::new_disk::{NewDisk, check_outside};
 use super::status::write_damage;
 use crate::disks;
-use crate::disks::image_size::ImageSize;
 use crate::disks::new_images::NewImages;
 use crate::disks::resizing::Resizing;
 use crate::output::human;
@@ -29,7 +29,8 @@ use crate::{background_work, daemon};
 pub enum Action {
     /// Add a disk, and move its share of the existing files to it
     #[command(
-        after_help = "Example:\n  tactfs disk add /srv/media /dev/sdd\n  tactfs disk add --metadata /srv/media /dev/nvme0n1"
+        after_help = "Example:\n  tactfs disk add /srv/media /dev/sdd\n  tactfs disk add --metadata /srv/media /dev/nvme0n1\n  \
+                      tactfs disk add --cache --size 200G /srv/media /var/cache/media.img"
     )]
     Add {
         #[arg(value_name = "DIR")]
@@ -42,13 +43,19 @@ pub enum Action {
         /// A disk of the pool, by its path or number, that shares an enclosure with the new one and can fail with it
         #[arg(long, value_name = "DISK")]
         enclosure: Option<PathBuf>,
+        /// Make it the cache, which has copies of the metadata, of small files and of what is played
+        #[arg(long, conflicts_with_all = ["metadata", "enclosure"])]
+        cache: bool,
+        /// How much may be written to the cache in a day [default: a third of its size, and at least 32G]
+        #[arg(long, value_name = "SIZE", requires = "cache", allow_hyphen_values = true, value_parser = disks::cache::parse_daily_writes)]
+        cache_writes: Option<u64>,
     },
     /// Move everything off a disk, and release it
-    #[command(after_help = "Example:\n  tactfs disk remove /srv/media /dev/sdc")]
+    #[command(after_help = "Example:\n  tactfs disk remove /srv/media /dev/sdc\n  tactfs disk remove /srv/media cache")]
     Remove {
         #[arg(value_name = "DIR")]
         directory: PathBuf,
-        /// Its path, or its number in `tactfs status`
+        /// Its path, its number in `tactfs status`, or `cache`
         disk: PathBuf,
     },
     /// Put a new disk in the place, the role and the enclosure of one that works, has failed or is missing
@@ -71,19 +78,6 @@ pub enum Action {
     },
 }
 
-#[derive(clap::Args)]
-pub struct NewDisk {
-    /// A block device or an image file
-    #[arg(value_name = "NEW")]
-    path: PathBuf,
-    /// The size of the image file if it does not exist, and with --force if it does
-    #[arg(long, allow_hyphen_values = true, value_parser = ImageSize::parse)]
-    size: Option<ImageSize>,
-    /// Destroy whatever the new disk holds
-    #[arg(long)]
-    force: bool,
-}
-
 fn number_of(status: &Status, disk: &Path) -> Result<usize> {
     let number = disk.to_str().and_then(|text| text.parse().ok()).filter(|&number| number < status.disks.len());
     number
@@ -98,16 +92,6 @@ fn neighbour_of(status: &Status, disk: &Path) -> Result<usize> {
     let is_old = superblock.is_some_and(|superblock| superblock.pool.format == Format::One);
     ensure!(!is_old, "format 1 has no enclosures; unmount, and run `tactfs upgrade`");
     number_of(status, disk)
-}
-
-/// A pool that held one of its own disks could never be mounted again.
-fn check_outside(directory: &Path, disk: &Path) -> Result<()> {
-    let looped = identity(disk).ok().and_then(|disk| disk.attribute("loop/backing_file"));
-    let storage = looped.map_or_else(|| disk.to_owned(), |name| PathBuf::from(OsString::from_vec(name)));
-    let (pool, _) = daemon::mount_of(directory)?;
-    let is_inside = daemon::mount_of(&storage).is_ok_and(|(mount, _)| mount.device == pool.device);
-    ensure!(!is_inside, "{storage:?} lies in the pool itself; put the image on another filesystem");
-    Ok(())
 }
 
 fn take_in(
@@ -132,10 +116,7 @@ fn take_in(
     let images = NewImages::for_missing(paths, size)?;
     check_outside(directory, &new.path)?;
     let mut opened = disks::open(paths, Access::ReadWrite)?;
-    let labels = opened.iter().filter_map(|named| identify(named).ok());
-    for own in labels.filter(|label| label.pool.uuid.to_string() == status.uuid) {
-        daemon::ask::<()>(directory, &Request::CheckExpendable { member: own.member().uuid.into_bytes() })?;
-    }
+    NewDisk::check_expendable(directory, status, &opened)?;
     let resizing = Resizing::preview(&mut opened, size.filter(|_| new.force));
     let measured = tactfs_mkfs::vet(opened, new.force)?;
     // Without --force it is blank, and a refusal costs nothing.
@@ -178,8 +159,16 @@ pub fn run(action: &Action) -> Result<()> {
     | Action::Remove { directory, .. }
     | Action::Replace { directory, .. }
     | Action::Cancel { directory, .. }) = action;
-    let status: Status = daemon::ask(directory, &Request::Status)?;
+    let report: Report = daemon::ask(directory, &Request::Status)?;
+    let status = report.status.clone();
     match action {
+        Action::Add { new, cache: true, cache_writes, .. } => {
+            return cache::add(directory, &report, new, *cache_writes);
+        }
+        Action::Remove { disk, .. } if cache::is_named(&report, disk) => return cache::remove(directory),
+        Action::Replace { disk, .. } | Action::Cancel { disk, .. } if cache::is_named(&report, disk) => {
+            bail!("the cache has nothing to move; use `tactfs disk remove DIR cache` and `tactfs disk add --cache`")
+        }
         Action::Add { new, metadata, enclosure, .. } => {
             let neighbour = enclosure.as_deref().map(|disk| neighbour_of(&status, disk)).transpose()?;
             take_in(directory, &status, new, None, *metadata, neighbour)?

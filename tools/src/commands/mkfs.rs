@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tactfs_layout::allocator::Allocator;
 use tactfs_layout::calibration::{CURVE_POINTS, Calibration};
 use tactfs_layout::device::{Access, identity};
-use tactfs_layout::superblock::{MAX_DISK_BYTES_WITH_THREE_MIRRORS, Pool};
+use tactfs_layout::superblock::{CacheMark, MAX_DISK_BYTES_WITH_THREE_MIRRORS, Pool};
 use tactfs_layout::units::BLOCK;
 use tactfs_mkfs::{Design, Protection};
 
@@ -29,6 +29,7 @@ use crate::parse;
 /// Measure disks and make an empty pool of them.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tactfs mkfs --size 4G a.img b.img\n  \
+                        tactfs mkfs --parity 1 /dev/sd[b-e] --cache /dev/nvme0n1\n  \
                         tactfs mkfs --parity 1 --enclosure /dev/sdd,/dev/sde /dev/sd[b-e]\n  \
                         tactfs mkfs --label media --copies 2 /dev/sdb /dev/sdc --metadata /dev/nvme0n1 /dev/nvme1n1")]
 pub struct Arguments {
@@ -44,6 +45,12 @@ pub struct Arguments {
     /// Disks that can fail together, and so count as one for copies and parity. Give it once for each such set
     #[arg(long, value_name = "DISK,DISK...")]
     enclosure: Vec<OsString>,
+    /// A device or a file on an SSD, which gets copies of the metadata, of small files and of what is played
+    #[arg(long, value_name = "SSD")]
+    cache: Option<PathBuf>,
+    /// How much may be written to the cache in a day [default: a third of its size, and at least 32G]
+    #[arg(long, value_name = "SIZE", requires = "cache", allow_hyphen_values = true, value_parser = disks::cache::parse_daily_writes)]
+    cache_writes: Option<u64>,
     /// Destroy whatever the disks hold
     #[arg(long)]
     force: bool,
@@ -115,15 +122,21 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     lists.check()?;
     let paths = [&lists.data[..], &lists.metadata].concat();
     let enclosures = enclosures::parse(&arguments.enclosure, &paths)?;
-    let size = arguments.size.as_ref().map(|size| size.for_images(&paths, arguments.force)).transpose()?;
-    let images = NewImages::for_missing(&paths, size)?;
-    let mut opened = disks::open(&paths, Access::ReadWrite)?;
+    let with_cache = [&paths[..], arguments.cache.as_slice()].concat();
+    let size = arguments.size.as_ref().map(|size| size.for_images(&with_cache, arguments.force)).transpose()?;
+    let images = NewImages::for_missing(&with_cache, size)?;
+    let cache_name = arguments.cache.as_deref().map(disks::cache::lasting_name).transpose()?;
+    let mut opened = disks::open(&with_cache, Access::ReadWrite)?;
+    ensure!(opened.len() == with_cache.len(), "the cache is a part of one of the disks; name another");
+    let cache = opened.split_off(paths.len());
     let resizing = Resizing::preview(&mut opened, size.filter(|_| arguments.force));
     let sizes: Vec<u64> = opened.iter().map(|named| named.device.size_bytes()).collect();
     let label = arguments.label.clone().unwrap_or_default();
     let design = Design { label, copies: arguments.copies, metadata_disks: lists.metadata.len() };
-    let pool = tactfs_mkfs::plan(&sizes, design, &Protection { parity: arguments.parity.unwrap_or(0), enclosures });
+    let mut pool = tactfs_mkfs::plan(&sizes, design, &Protection { parity: arguments.parity.unwrap_or(0), enclosures });
     check(&pool, &paths)?;
+    let cache = if cache.is_empty() { None } else { tactfs_mkfs::vet(cache, arguments.force)?.pop() };
+    cache.iter().try_for_each(|(named, speed)| disks::cache::check_speed(&named.path, speed, arguments.force))?;
     let measured = tactfs_mkfs::vet(opened, arguments.force)?;
     lists.check_intent(&measured)?;
     let measured = resizing.apply(measured)?;
@@ -138,6 +151,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         ]
     });
     let rows = rows.collect();
+    let header = cache.map(|cache| disks::cache::format(&cache, pool.uuid, arguments.cache_writes)).transpose()?;
+    pool.cache = header.as_ref().zip(cache_name).map(|(header, path)| CacheMark { uuid: header.uuid, path });
     let pool = tactfs_mkfs::write_pool(measured, pool).context("formatting failed")?;
     images.keep();
 
@@ -149,6 +164,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         human::size(Allocator::new(&pool).capacity_for_files() * BLOCK)
     )?;
     table::write(out, ["DISK", "SIZE", "MEASURED", "PATH"], rows)?;
+    if let Some((header, CacheMark { path, .. })) = header.zip(pool.cache.as_ref()) {
+        let (size, daily) = (human::size(header.blocks * BLOCK), human::size(header.daily_bytes));
+        let name = escape::printable(&path.to_string_lossy());
+        writeln!(out, "\nIts cache has {size}, and is given at most {daily} a day: {name}")?;
+    }
     if has_assumed {
         writeln!(
             out,

@@ -13,6 +13,7 @@ use tactfs_layout::device::Access;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::disks;
+use crate::disks::cache::CacheLookout;
 use crate::disks::pool_name::PoolName;
 use crate::disks::search::Lookout;
 use crate::umount_hook::UmountHook;
@@ -28,7 +29,7 @@ const OOM_SCORE_ADJUSTMENT: &str = "-900";
 #[command(after_help = "Example:\n  tactfs mount -o allow_other,cache=2G /dev/sdb /dev/sdc /srv/media\n  \
                         tactfs mount tactfs:media /srv/media")]
 pub struct Arguments {
-    /// allow_other, ro, degraded, cache=SIZE (default 1G), wait=TIME (for late disks), log=LEVEL (off, error, warn,
+    /// allow_other, ro, degraded, cache=SIZE (of memory; default 1G), ssd_cache=no, wait=TIME (for late disks), log=LEVEL (off, error, warn,
     /// info, debug or trace; the default is RUST_LOG, or info), fsname=NAME, nosubtype, syncfs, and mount(8)'s usual ones; for
     /// experiments, policy=, lookahead=, read_size= and buffer_discount=
     #[arg(short = 'o', value_name = "OPTIONS")]
@@ -77,6 +78,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut assembly = disks::open_pool(&arguments.disks, access, absence, patience)
         .map_err(|error| disks::explain_short_list(error, &arguments.disks))?;
     assembly.pool.holder = Some(disks::holder::this_process());
+    let uses_cache = mount_options::switch(&arguments.options, "ssd_cache")?.unwrap_or(true);
+    let mut named_caches = Vec::new();
+    if let Some(mark) = assembly.pool.cache.as_ref().filter(|_| uses_cache) {
+        assembly.cache = disks::cache::find(mark, &disks::cache::take_from(&mut arguments.disks.clone()));
+        named_caches = assembly.cache.iter().map(|(named, _)| named.path.clone()).collect();
+        if assembly.cache.is_none() {
+            tracing::warn!("going on without the cache ({:?}), which is missing or in use; nothing is lost", mark.path);
+        }
+    }
     let tables = (access == Access::ReadWrite).then(|| disks::Tables::due_in(&assembly));
     let (uuid, count) = (assembly.pool.uuid, assembly.pool.disks().count());
     let present = assembly.devices.iter().flatten().count();
@@ -98,6 +108,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     })?;
     if let Err(error) = lookout.start(engine.clone()) {
         tracing::warn!("disks that come back under other names will not be found: {error}");
+    }
+    if uses_cache && let Err(error) = CacheLookout::start(engine.clone(), named_caches) {
+        tracing::warn!("a cache that comes back will not be found: {error}");
     }
     let _hook = UmountHook::add(&mount.source(), mount.directory().into());
     if detached && let Err(error) = detach() {

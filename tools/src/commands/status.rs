@@ -1,6 +1,7 @@
 //! `tactfs status`.
 
 mod advice;
+mod cache;
 pub mod health;
 pub mod reading;
 #[cfg(test)]
@@ -12,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use tactfs_fs::control::Request;
-use tactfs_fs::report::{DiskStatus, PathText, Report, Status};
+use tactfs_fs::report::{DiskStatus, PathText, Reach, Report, Status};
 
 use self::health::Health;
 use crate::output::human::{self, counted};
@@ -74,7 +75,7 @@ fn write_paragraph(out: &mut impl Write, mut label: &str, paragraph: &str) -> io
 
 fn write_status(
     out: &mut impl Write,
-    Report { status, reach, parity, stalls }: &Report,
+    Report { status, reach, parity, stalls, cache }: &Report,
     directory: &Path,
 ) -> io::Result<()> {
     let health = Health::of(status);
@@ -92,8 +93,14 @@ fn write_status(
         writeln!(out, "work:   {}", background_work::describe_unsettled(status))?;
     }
     let with_parity = ["", ", with one parity", ", with two parities"].get(usize::from(*parity)).unwrap_or(&"");
-    writeln!(out, "space:  {}{with_parity}\n", describe_space(status))?;
+    writeln!(out, "space:  {}{with_parity}", describe_space(status))?;
+    if let Some(cache) = cache {
+        writeln!(out, "cache:  {}", escape::printable(&cache.name.path))?;
+        write_paragraph(out, "", &cache::describe(cache))?;
+    }
+    writeln!(out)?;
     write_disks(out, status)?;
+    write_sleep(out, reach)?;
     write_damage(out, status)?;
     let heading = "Parts of these files are on disks that are out, and can be read again once those are back:";
     write_files(out, heading, &reach.unreachable, reach.unreachable_count)?;
@@ -110,6 +117,20 @@ fn write_disks(out: &mut impl Write, status: &Status) -> io::Result<()> {
         [number.to_string(), disk_state(disk), used, size, disk.errors.to_string(), roles.join("+"), path]
     });
     table::write(out, ["DISK", "STATE", "USED", "SIZE", "ERRORS", "HOLDS", "PATH"], rows.collect())
+}
+
+fn write_sleep(out: &mut impl Write, Reach { disk_health, .. }: &Reach) -> io::Result<()> {
+    let disks = || disk_health.iter().enumerate();
+    let resting = disks()
+        .filter(|(_, disk)| disk.resting)
+        .map(|(number, disk)| format!("{number} for {}", human::clock(disk.idle_s as u64)));
+    let waking = disks().filter(|(_, disk)| disk.waking).map(|(number, _)| number.to_string());
+    for (label, disks) in [("rest:", Vec::from_iter(resting)), ("waking:", Vec::from_iter(waking))] {
+        if !disks.is_empty() {
+            write_paragraph(out, label, &format!("disk {}", disks.join(", disk ")))?;
+        }
+    }
+    Ok(())
 }
 
 fn write_streams(out: &mut impl Write, status: &Status) -> io::Result<()> {

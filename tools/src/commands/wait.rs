@@ -10,7 +10,7 @@ use tactfs_fs::report::Status;
 use crate::output::progress::{self, Meter};
 use crate::{background_work, daemon};
 
-/// Wait until everything written so far is timed, laid out and durable.
+/// Wait until everything written so far is timed, laid out and durable, and the cache has what it keeps.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cp film.mp4 /srv/media && tactfs wait /srv/media")]
 pub struct Arguments {

@@ -14,7 +14,7 @@ use tactfs_layout::device::{Access, FileDevice, Identity, OpenError, identity};
 
 use super::pool_name::PoolName;
 use super::search::{discover, read_superblock};
-use super::{partitions, tables};
+use super::{cache, partitions, tables};
 use crate::output::escape;
 
 /// How long a boot waits for disks. With a disk's time to spin up, it is within the 90 s that systemd gives a mount.
@@ -132,7 +132,8 @@ pub fn explain_short_list(error: anyhow::Error, words: &[PathBuf]) -> anyhow::Er
 
 fn open_listed(paths: &[PathBuf], access: Access, absence: Absence) -> Result<Assembly> {
     let is_gone = |path: &PathBuf| absence == Absence::Tolerate && is_absent(path);
-    let (gone, present): (Vec<PathBuf>, Vec<PathBuf>) = paths.iter().cloned().partition(is_gone);
+    let (gone, mut present): (Vec<PathBuf>, Vec<PathBuf>) = paths.iter().cloned().partition(is_gone);
+    cache::take_from(&mut present);
     gone.iter().for_each(|path| eprintln!("tactfs: going on without {path:?}, which does not exist"));
     let devices = open(&partitions::whole_disks(&present), access)?;
     // Superblocks further in outlive another mkfs, and must not get the new filesystem overwritten.

@@ -12,8 +12,8 @@ use tactfs_layout::device::{OpenError, identity};
 use tactfs_layout::superblock::Pool;
 
 pub use self::lookout::Lookout;
-pub use self::scan::read_superblock;
 use self::scan::{Scan, Sighting};
+pub use self::scan::{block_devices, read_superblock};
 use super::partitions;
 use super::pool_name::{self, PoolName};
 

@@ -5,7 +5,7 @@ use std::iter::repeat_n;
 use std::ops::Range;
 
 use super::memory::Limits;
-use super::snapshot::{Placement, WorkingDisk};
+use super::snapshot::{Placement, Pool, WorkingDisk};
 use crate::admission::{self, Demand, USUAL_BITS_PER_S, USUAL_VARIATION};
 use crate::disk_model::DiskModel;
 
@@ -20,6 +20,8 @@ pub(super) struct Claim {
     only_disk: Option<usize>,
     /// On each disk, the bytes from its file's first to its last; `None` if they could be anywhere.
     stretches: Option<BTreeMap<usize, Range<u64>>>,
+    /// It asks that of the cache device instead, for as long as that works.
+    pub is_cached: bool,
 }
 
 fn spanning(one: Range<u64>, other: Range<u64>) -> Range<u64> {
@@ -28,7 +30,7 @@ fn spanning(one: Range<u64>, other: Range<u64>) -> Range<u64> {
 
 impl Claim {
     pub fn anywhere(demand: Demand) -> Self {
-        Self { demand, only_disk: None, stretches: None }
+        Self { demand, only_disk: None, stretches: None, is_cached: false }
     }
 
     pub fn of_file(demand: Demand, Placement { only_disk, runs }: Placement<'_>) -> Self {
@@ -37,7 +39,7 @@ impl Claim {
             let stretch = stretches.entry(disk).or_insert(run.clone());
             *stretch = spanning(stretch.clone(), run);
         }
-        Self { demand, only_disk, stretches: (!stretches.is_empty()).then_some(stretches) }
+        Self { demand, only_disk, stretches: (!stretches.is_empty()).then_some(stretches), is_cached: false }
     }
 
     /// For a stream of which only the mean rate is known.
@@ -61,13 +63,25 @@ fn model_for(disk: &WorkingDisk, claims: &[&Claim]) -> DiskModel {
     disk.model.confined_to(claims.iter().filter_map(stretch_of).reduce(spanning).unwrap_or(disk.occupied.clone()))
 }
 
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Shortage {
+    /// Or the memory.
+    Disks,
+    Cache,
+}
+
 /// All that admission asks of a pool.
 pub(super) struct Capacity {
     pub limits: Limits,
-    pub disks: Vec<WorkingDisk>,
+    disks: Vec<WorkingDisk>,
+    cache: Option<WorkingDisk>,
 }
 
 impl Capacity {
+    pub fn of(limits: Limits, pool: &dyn Pool) -> Self {
+        Self { limits, disks: pool.working_disks(), cache: pool.cache_disk() }
+    }
+
     /// About what part of the disks' time a stream takes while it is read one fragment at a time.
     pub fn load_of(&self, bytes_per_s: f64) -> f64 {
         let fragments_per_s = |disk: &WorkingDisk| {
@@ -85,19 +99,38 @@ impl Capacity {
     }
 
     /// Whether memory and every disk could meet `claims`, if the disks were `speed` times as fast as measured.
-    pub fn carries<'a>(&self, claims: &[&'a Claim], speed: f64) -> bool {
+    pub fn carries(&self, claims: &[&Claim], speed: f64) -> bool {
+        self.shortage(claims, speed).is_none()
+    }
+
+    pub fn shortage<'a>(&self, claims: &[&'a Claim], speed: f64) -> Option<Shortage> {
+        let Limits { fetching, policy, .. } = &self.limits;
+        let bytes_per_s = claims.iter().map(|claim| claim.bytes_per_s()).sum();
+        let Some(lookahead) = fetching.admissible(self.limits.buffer_bytes(), bytes_per_s) else {
+            return Some(Shortage::Disks);
+        };
+        let terms = lookahead.terms(policy.reserved_share());
+        let (cached, claims): (Vec<&Claim>, Vec<&Claim>) =
+            claims.iter().partition(|claim| claim.is_cached && self.cache.is_some());
+        if let Some(cache) = &self.cache {
+            let streams =
+                Vec::from_iter(cached.iter().map(|claim| admission::Stream { demand: &claim.demand, only_disk: None }));
+            let disk = admission::Disk { model: &cache.model, slowdown: cache.slowdown.max(LEAST_SLOWDOWN) };
+            if !admission::admits(&[disk], &streams, &terms) {
+                return Some(Shortage::Cache);
+            }
+        }
         let stream = |claim: &&'a Claim| admission::Stream {
             demand: &claim.demand,
             only_disk: self.disks.iter().position(|disk| Some(disk.id) == claim.only_disk),
         };
         let streams: Vec<_> = claims.iter().map(stream).collect();
-        let models: Vec<DiskModel> = self.disks.iter().map(|disk| model_for(disk, claims)).collect();
+        let models: Vec<DiskModel> = self.disks.iter().map(|disk| model_for(disk, &claims)).collect();
         let disks = models
             .iter()
             .zip(&self.disks)
             .map(|(model, disk)| admission::Disk { model, slowdown: disk.slowdown.max(LEAST_SLOWDOWN) / speed });
-        let Limits { fetching, policy, .. } = &self.limits;
-        fetching.admits(policy, self.limits.buffer_bytes(), &disks.collect::<Vec<_>>(), &streams)
+        (!admission::admits(&disks.collect::<Vec<_>>(), &streams, &terms)).then_some(Shortage::Disks)
     }
 }
 
@@ -140,7 +173,7 @@ mod tests {
         let disks = vec![WorkingDisk { id: 0, model, occupied: 0..BYTES, slowdown: 1.0 }];
         let limits =
             Limits { memory_bytes: (1 << 32) / 15 * 16, fetching: Fetching::default(), policy: Policy::default() };
-        let (capacity, demand) = (Capacity { limits, disks }, || Demand::independent(3e6, 1e6));
+        let (capacity, demand) = (Capacity { limits, disks, cache: None }, || Demand::independent(3e6, 1e6));
         let within =
             |bytes| Claim::of_file(demand(), Placement { only_disk: None, runs: Box::new([(0, bytes)].into_iter()) });
         let [outer, anywhere, inner] = [within(0..BYTES / 8), Claim::anywhere(demand()), within(BYTES / 8 * 7..BYTES)]

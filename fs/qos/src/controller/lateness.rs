@@ -27,10 +27,12 @@ pub enum Cause {
     Start,
     /// The disks were too busy.
     Load,
+    /// A start or a seek had to wait for disks to spin up.
+    Waking,
 }
 
 impl Cause {
-    pub const ALL: [Self; 5] = [Self::Daemon, Self::Disk, Self::Unreserved, Self::Start, Self::Load];
+    pub const ALL: [Self; 6] = [Self::Daemon, Self::Disk, Self::Unreserved, Self::Start, Self::Load, Self::Waking];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -39,6 +41,7 @@ impl Cause {
             Self::Unreserved => "unreserved",
             Self::Start => "start",
             Self::Load => "load",
+            Self::Waking => "waking",
         }
     }
 }
@@ -57,7 +60,7 @@ pub struct Delay {
 #[derive(Default)]
 pub struct Lateness {
     /// In the order of [`Cause::ALL`].
-    totals: [Stall; 5],
+    totals: [Stall; 6],
     /// Of streams that had been admitted.
     glitches: u64,
     /// The latest is last.

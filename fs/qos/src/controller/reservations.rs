@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::capacity::{Capacity, Claim, Headroom};
+use super::capacity::{Capacity, Claim, Headroom, Shortage};
 use super::client::{Clients, HandleId};
 use super::course::Course;
 use super::snapshot::File;
@@ -39,6 +39,10 @@ pub(super) struct Stream {
 impl Stream {
     pub fn bytes_per_s(&self) -> f64 {
         self.claim.bytes_per_s()
+    }
+
+    pub fn is_cached(&self) -> bool {
+        self.claim.is_cached
     }
 
     fn new(claim: Claim, is_recording: bool, is_timed: bool) -> Self {
@@ -118,8 +122,9 @@ impl Reservations {
 
     /// See [`Capacity::load_of`].
     pub fn load(&self, capacity: impl FnOnce() -> Capacity) -> f64 {
-        let count = self.admitted().count() as f64;
-        if count > 0.0 { count * capacity().load_of(self.admitted_bytes_per_s / count) } else { 0.0 }
+        let rates = self.admitted().filter(|(_, stream)| !stream.is_cached()).map(|(_, stream)| stream.bytes_per_s());
+        let (count, bytes_per_s) = rates.fold((0.0, 0.0), |(count, sum), rate| (count + 1.0, sum + rate));
+        if count > 0.0 { count * capacity().load_of(bytes_per_s / count) } else { 0.0 }
     }
 
     pub fn count_glitches(&mut self, handle: HandleId, count: u64) {
@@ -131,6 +136,10 @@ impl Reservations {
             stream.is_doubtful = is_doubtful;
             self.add_up();
         }
+    }
+
+    pub fn set_cached(&mut self, handle: HandleId, is_cached: bool) {
+        self.streams.entry(handle).and_modify(|stream| stream.claim.is_cached = is_cached);
     }
 
     pub fn set_explicit(&mut self, handle: HandleId, explicit: bool) {
@@ -271,11 +280,11 @@ impl Reservations {
 
     /// Turns out the newest stream that can be, unless the disks could carry all at `speed`.
     pub fn shed_newest(&mut self, now_s: f64, capacity: impl FnOnce() -> Capacity, speed: f64) -> Option<HandleId> {
-        let revocable = self.admitted().filter(|(_, stream)| !stream.explicit);
-        let (newest, _) = revocable.max_by_key(|(_, stream)| (stream.is_doubtful, stream.admitted))?;
-        if self.is_feasible(&capacity(), speed, |_| false) {
-            return None;
-        }
+        let revocable = || self.admitted().filter(|(_, stream)| !stream.explicit);
+        revocable().next()?;
+        let shortage = capacity().shortage(&Vec::from_iter(self.admitted().map(|(_, stream)| &stream.claim)), speed)?;
+        let helps = |stream: &Stream| stream.is_cached() == (shortage == Shortage::Cache);
+        let (newest, _) = revocable().max_by_key(|(_, stream)| (helps(stream), stream.is_doubtful, stream.admitted))?;
         self.turn_out(now_s, newest);
         Some(newest)
     }

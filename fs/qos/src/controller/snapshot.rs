@@ -120,4 +120,24 @@ pub trait Pool {
 
     /// One that holds data and does not answer, or is far slower than it should be.
     fn troubled_disk(&self) -> Option<usize>;
+
+    /// Whether one does not answer, and spinning up would explain that.
+    fn has_waking_disk(&self) -> bool {
+        false
+    }
+
+    /// The cache device, while it works.
+    fn cache_disk(&self) -> Option<WorkingDisk> {
+        None
+    }
+
+    /// The bytes of a file that the cache device has. One that reaches the file's end has no end.
+    fn cached_stretches(&self, _file: u64) -> Vec<Range<u64>> {
+        Vec::new()
+    }
+
+    /// Whether what is fetched for a viewer is put there.
+    fn is_cache_filled_by_viewers(&self) -> bool {
+        false
+    }
 }

@@ -3,6 +3,7 @@
 //! An explicit reservation is held until its handle is closed. Any other lasts while its reader plays or its writer
 //! records. One that is refused is served as bulk and asks again from time to time.
 
+mod followers;
 mod recorders;
 mod viewers;
 
@@ -14,7 +15,7 @@ use super::client::{Client, Clients, HandleId, Opening, Requester};
 use super::course::Course;
 use super::lateness::{Cause, Delay, Lateness};
 use super::memory::{Limits, Memory};
-use super::reservations::Reservations;
+use super::reservations::{Reservations, Stream};
 use super::run::{Need, Run};
 use super::series::Series;
 use super::snapshot::{File, Intent, Pool};
@@ -83,6 +84,8 @@ pub struct Controller {
     reviewed_s: f64,
     /// Handles that were reading in bulk at the last review.
     copiers: u64,
+    /// The last whose viewers were looked for in the cache device.
+    followed_file: u64,
     /// Drained after every call that is handled.
     commands: VecDeque<Command>,
 }
@@ -90,7 +93,19 @@ pub struct Controller {
 impl Controller {
     pub fn new(limits: Limits) -> Self {
         let (clients, reservations, strain, starts, series, lateness, commands) = Default::default();
-        Self { limits, clients, reservations, strain, starts, series, lateness, reviewed_s: 0.0, copiers: 0, commands }
+        Self {
+            limits,
+            clients,
+            reservations,
+            strain,
+            starts,
+            series,
+            lateness,
+            reviewed_s: 0.0,
+            copiers: 0,
+            followed_file: 0,
+            commands,
+        }
     }
 
     pub fn poll_command(&mut self) -> Option<Command> {
@@ -177,10 +192,8 @@ impl Controller {
         if self.lateness.has_just_woken(now_s) {
             return;
         }
-        self.starts.handle_tick(
-            now_s,
-            self.reservations.load(|| Capacity { limits: self.limits, disks: pool.working_disks() }),
-        );
+        self.starts.handle_tick(now_s, self.reservations.load(|| Capacity::of(self.limits, pool)));
+        self.review_some_followers(pool);
         let slack_s = pool.slack_s();
         let is_felt = slack_s < -DOUBTED_LATENESS_S || self.lateness.has_just_stalled(now_s, Cause::Load);
         if self
@@ -232,9 +245,12 @@ impl Controller {
         for (stall, phase) in reader.runs_mut().filter_map(of_run).chain(of_writer) {
             let Some(stream) = self.reservations.get(handle) else { continue };
             let is_held_up = self.lateness.unheard_since_s(now_s).is_some();
-            let (disk, is_unreserved) = (pool.troubled_disk().filter(|_| !is_held_up), stream.is_unreserved(now_s));
+            let is_waking = !matches!(phase, Phase::Playing) && pool.has_waking_disk();
+            let (disk, is_unreserved) =
+                (pool.troubled_disk().filter(|_| !is_held_up && !is_waking), stream.is_unreserved(now_s));
             let cause = match phase {
                 _ if is_held_up => Cause::Daemon,
+                _ if is_waking => Cause::Waking,
                 _ if disk.is_some() => Cause::Disk,
                 _ if is_unreserved => Cause::Unreserved,
                 Phase::Starting | Phase::Seeking => Cause::Start,
@@ -242,6 +258,7 @@ impl Controller {
             };
             // A start is put off on purpose while the disks are busy, so only a fault breaks a promise by delaying it.
             let is_glitch = match phase {
+                _ if cause == Cause::Waking => false,
                 Phase::Starting => matches!(cause, Cause::Daemon | Cause::Disk),
                 Phase::Seeking | Phase::Playing => stream.has_had_promise(now_s),
             };
@@ -281,16 +298,20 @@ impl Controller {
     }
 
     fn try_admit(&mut self, now_s: f64, handle: HandleId, pool: &dyn Pool) -> bool {
-        let mut capacity = Capacity { limits: self.limits, disks: pool.working_disks() };
+        let mut capacity = Capacity::of(self.limits, pool);
+        self.review_followers(handle.file, pool);
+        let is_cached = self.reservations.get(handle).is_some_and(Stream::is_cached);
         // A reservation that is asked for is not a start yet, and a recorder's never is.
-        let is_start = self.clients.get(&handle).is_some_and(Client::is_viewing);
+        let is_start = self.clients.get(&handle).is_some_and(Client::is_viewing) && !is_cached;
         if let Some(stream) = self.reservations.get(handle).filter(|_| is_start) {
             let bytes_per_s = self.reservations.admitted_bytes_per_s() + stream.bytes_per_s();
             capacity.limits.memory_bytes =
                 self.starts.fillable_bytes(self.limits.memory_bytes, bytes_per_s * MEMORY_PER_BUFFER);
         }
         let limit = if is_start { self.starts.limit(capacity.position_s()) } else { 1.0 };
-        let speed = |has_asked_before| self.strain.speed_to_count_on(now_s, has_asked_before).min(limit);
+        let speed = |has_asked_before| {
+            if is_cached { 1.0 } else { self.strain.speed_to_count_on(now_s, has_asked_before).min(limit) }
+        };
         let is_admitted = self.reservations.try_admit(now_s, handle, &self.clients, &capacity, speed);
         if let Some(stream) = self.reservations.get(handle).filter(|_| is_admitted && is_start) {
             self.starts.handle_admission(capacity.load_of(stream.bytes_per_s()));
@@ -299,7 +320,7 @@ impl Controller {
     }
 
     fn shed_newest(&mut self, now_s: f64, pool: &dyn Pool, speed: f64) -> bool {
-        let capacity = || Capacity { limits: self.limits, disks: pool.working_disks() };
+        let capacity = || Capacity::of(self.limits, pool);
         self.reservations.shed_newest(now_s, capacity, speed).map(|shed| self.withdraw_lookahead(shed)).is_some()
     }
 
@@ -385,7 +406,7 @@ impl Controller {
     }
 
     pub fn headroom(&self, now_s: f64, pool: &dyn Pool) -> Headroom {
-        let capacity = Capacity { limits: self.limits, disks: pool.working_disks() };
+        let capacity = Capacity::of(self.limits, pool);
         self.reservations.headroom(capacity, self.strain.speed_to_count_on(now_s, false))
     }
 }

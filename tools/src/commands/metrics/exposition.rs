@@ -8,7 +8,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram};
 use prometheus_client::registry::Registry;
-use tactfs_fs::report::{DiskState, DiskStatus, Room, StallTotal, Status};
+use tactfs_fs::report::{CacheStatus, DiskState, DiskStatus, Reach, Room, StallTotal, Status};
 
 use crate::background_work;
 use crate::commands::status::health::Health;
@@ -111,6 +111,32 @@ impl Writer<'_> {
         });
         self.family(Counter, "disk_busy_seconds", "Time spent on each class of request.", busy.collect())
     }
+
+    fn sleep(&mut self, reach: &Reach) -> fmt::Result {
+        let disks = reach.disk_health.iter().enumerate();
+        let idle = disks.map(|(number, disk)| (vec![("disk", number.to_string())], disk.idle_s));
+        self.family(Gauge, "disk_idle_seconds", "Since its last request.", idle.collect())
+    }
+
+    fn cache(&mut self, CacheStatus { state, errors, figures, .. }: &CacheStatus) -> fmt::Result {
+        self.one(
+            Gauge,
+            "cache_online",
+            "0 while the cache has failed or is missing.",
+            (*state == DiskState::Online).into(),
+        )?;
+        self.one(Counter, "cache_errors", "Its outages, bad sectors and wrong checksums.", *errors as f64)?;
+        if *state != DiskState::Online {
+            return Ok(());
+        }
+        let kinds = [("metadata", figures.metadata_bytes), ("kept", figures.kept_bytes), ("films", figures.film_bytes)];
+        let used = kinds.map(|(kind, bytes)| (vec![("kind", kind.into())], bytes as f64));
+        self.family(Gauge, "cache_used_bytes", "What it holds.", used.into())?;
+        self.one(Gauge, "cache_size_bytes", "Its size.", figures.size_bytes as f64)?;
+        self.one(Counter, "cache_read_bytes", "Read from it.", figures.read_bytes as f64)?;
+        self.one(Counter, "cache_written_bytes", "Written to it since it was added.", figures.written_bytes as f64)?;
+        self.one(Gauge, "cache_writable_bytes", "What its daily limit allows now.", figures.writable_bytes as f64)
+    }
 }
 
 #[derive(Debug)]
@@ -124,7 +150,9 @@ impl Collector for Scrape {
         writer.pool(reading)?;
         writer.streams(reading)?;
         writer.small_reads(&reading.status)?;
-        writer.disks(&reading.status)
+        writer.disks(&reading.status)?;
+        writer.sleep(&reading.reach)?;
+        reading.cache.iter().try_for_each(|cache| writer.cache(cache))
     }
 }
 

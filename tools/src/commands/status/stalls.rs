@@ -14,6 +14,7 @@ fn explain(stall: &RecentStall) -> String {
         ("daemon", _) => "tactfs itself was held up".into(),
         ("unreserved", _) => "it had no reservation".into(),
         ("start", _) => "a slow start or seek".into(),
+        ("waking", _) => "disks had to spin up".into(),
         ("load", _) => "the disks were too busy".into(),
         (cause, _) => escape::printable(cause),
     }

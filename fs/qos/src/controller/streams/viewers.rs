@@ -239,7 +239,7 @@ impl Controller {
                     (speed / stream.speed - 1.0).abs() > SPEED_TOLERANCE && now_s >= stream.asked_s + RETRY_S
                 });
                 if is_outdated {
-                    let capacity = || Capacity { limits: self.limits, disks: pool.working_disks() };
+                    let capacity = || Capacity::of(self.limits, pool);
                     self.reservations.rebook(
                         now_s,
                         handle,
