@@ -77,11 +77,15 @@ impl Engine {
     }
 
     pub fn offer_cache(&self, named: NamedDevice, header: Header) -> Result<()> {
-        let _no_change = self.0.membership.lock();
+        let no_change = self.0.membership.lock();
         if self.absent_cache().is_some_and(|mark| mark.uuid == header.uuid) && !self.lock().ledger.is_closed() {
             let path = named.path.clone();
             let attached = self.0.flash.attach(named, header, self.0.ancestry, false);
             attached.map_err(|error| Error::Io(format!("the cache ({path:?}) cannot be written: {error}")))?;
+            drop(no_change);
+            // The walk sees only what is committed, and the cache has not been told of the changes before it came.
+            _ = block_on(self.commit());
+            self.0.flash.with_backlog(Backlog::walk_again);
         }
         Ok(())
     }
@@ -180,10 +184,7 @@ impl Engine {
     /// The next step of the walk over all files. `None` if there is none, or it has to wait.
     fn stock_next_file(&self, copier: &mut Copier) -> Option<()> {
         let (from, mut found) = (self.0.flash.with_backlog(|backlog| backlog.next_ino())??, None);
-        let (unborn, is_committed) = {
-            let ledger = &self.lock().ledger;
-            (ledger.next_ino(), ledger.latest() == ledger.durable())
-        };
+        let unborn = self.lock().ledger.next_ino();
         let scan = self.0.store.scan(Key::of_inodes_from(from), |item| {
             if let Item::Inode(ino, inode) = item {
                 found = Some((ino, inode.kind() == FileType::RegularFile && inode.blocks > 0));
@@ -192,9 +193,7 @@ impl Engine {
         });
         // Metadata that cannot be read is passed over, one number at a time.
         let found = scan.map_or(Some((from, false)).filter(|_| from < unborn), |()| found);
-        if found.is_some() || is_committed {
-            self.0.flash.drop_files(from..found.map_or(unborn, |(ino, has_data)| Ino(ino.0 + u64::from(!has_data))));
-        }
+        self.0.flash.drop_files(from..found.map_or(unborn, |(ino, has_data)| Ino(ino.0 + u64::from(!has_data))));
         found.filter(|&(_, has_data)| has_data).inspect(|&(ino, _)| self.stock(copier, ino));
         self.0.flash.with_backlog(|backlog| backlog.walk_on(from, found.map(|(ino, _)| Ino(ino.0 + 1))))
     }

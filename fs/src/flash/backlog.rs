@@ -36,6 +36,10 @@ impl Backlog {
         self.next_ino
     }
 
+    pub fn walk_again(&mut self) {
+        self.next_ino = Some(Ino::ROOT);
+    }
+
     /// Unless it has been sent back meanwhile.
     pub fn walk_on(&mut self, from: Ino, to: Option<Ino>) {
         if self.next_ino == Some(from) {

@@ -310,8 +310,7 @@ impl Flash {
     /// Takes in where viewers are. Returns how many bytes ahead of each it will keep.
     pub fn follow_viewers(&self, positions: &[(Ino, u64)]) -> u64 {
         let follow = |index: &mut Index| {
-            // Half of the room is for what has been played, so that there is always something to evict.
-            let blocks = index.film_room_blocks() / 2 / positions.len().max(1) as u64;
+            let blocks = index.staging_room_blocks() / positions.len().max(1) as u64;
             index.set_awaited(positions.iter().map(|&(ino, offset)| (ino, offset / BLOCK..offset / BLOCK + blocks)));
             blocks * BLOCK
         };

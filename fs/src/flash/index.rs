@@ -145,7 +145,12 @@ impl Index {
         self.usage[lowest as usize..].iter().fold(Usage::default(), |sum, &usage| sum.with(usage, u64::saturating_add))
     }
 
-    pub fn film_room_blocks(&self) -> u64 {
+    /// What viewers may have ahead of them. Popular films stay, and so much else that there is always something to evict.
+    pub fn staging_room_blocks(&self) -> u64 {
+        self.film_room_blocks().saturating_sub(self.usage[Rank::Popular as usize].blocks) / 8 * 7
+    }
+
+    fn film_room_blocks(&self) -> u64 {
         let left = self.limit.with(self.usage_from(Rank::Opening), u64::saturating_sub);
         left.blocks.min(left.memory_bytes * FILM_BLOCKS_PER_MEMORY_BYTE)
     }

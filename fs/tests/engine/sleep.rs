@@ -98,7 +98,7 @@ fn with_a_cache_browsing_wakes_no_disk_and_a_film_starts_at_once_and_lets_them_r
 fn a_film_plays_on_from_the_disks_when_the_cache_is_pulled() {
     simulate([0], |seed| {
         let (world, engine, ino, _) = library(seed, 1, true);
-        let (_, stall) = watch(&engine, ino, |second| (second == 50).then(|| world.unplug(DISKS)).unwrap_or(()));
+        let (_, stall) = watch(&engine, ino, |second| _ = (second == 50).then(|| world.unplug(DISKS)));
         assert!(stall < SPIN_UP + Duration::from_secs(2), "{stall:?}");
         assert_eq!(cache_of(&engine).state, DiskState::Failed);
     });

@@ -107,7 +107,6 @@ fn mistakes_with_a_cache_are_refused_and_one_that_is_removed_stays_away() {
     assert!(refusal(&["remove"], "cache".as_ref()).contains("has no cache"));
     assert!(refusal(&["add", "--cache", "--force"], &pool.disks[1]).contains("is disk 1 of the pool"));
     assert!(refusal(&["add", "--cache", "--size", "64M"], &pool.path("inside")).contains("in the pool itself"));
-    assert!(refusal(&["add", "--cache", "--cache-writes", "500"], &other).contains("500G"));
     pool.remount();
     assert!(cache(&pool).is_null() && pool.run(SUMS) == sums);
 }

@@ -25,6 +25,8 @@ use crate::playback::Phase;
 use crate::request::Class;
 
 const RETRY_S: f64 = 0.5;
+/// Disks that are woken together are ready within this time of each other, and their first reads with them.
+const JUST_WOKEN_S: f64 = 2.0;
 /// Slack is reckoned with care, so a disk that seems no later than this costs nobody their place until someone stalls.
 const DOUBTED_LATENESS_S: f64 = 0.25;
 /// A budget of memory has to be this much larger than the buffers that streams get of it.
@@ -86,6 +88,8 @@ pub struct Controller {
     copiers: u64,
     /// The last whose viewers were looked for in the cache device.
     followed_file: u64,
+    /// When a disk was last seen to be spinning up.
+    waking_s: f64,
     /// Drained after every call that is handled.
     commands: VecDeque<Command>,
 }
@@ -103,7 +107,7 @@ impl Controller {
             lateness,
             reviewed_s: 0.0,
             copiers: 0,
-            followed_file: 0,
+            followed_file: 0, waking_s: f64::NEG_INFINITY,
             commands,
         }
     }
@@ -183,6 +187,9 @@ impl Controller {
     /// Ten times a second. Lets idle streams lapse, and turns out the newest rather than let all be late.
     pub fn handle_tick(&mut self, now_s: f64, pool: &dyn Pool) {
         self.lateness.handle_call(now_s);
+        if pool.has_waking_disk() {
+            self.waking_s = now_s;
+        }
         let waiting =
             self.clients.iter().filter(|(_, client)| client.reader.is_waiting() || client.writer.is_waiting());
         for handle in Vec::from_iter(waiting.map(|(&handle, _)| handle)) {
@@ -245,7 +252,7 @@ impl Controller {
         for (stall, phase) in reader.runs_mut().filter_map(of_run).chain(of_writer) {
             let Some(stream) = self.reservations.get(handle) else { continue };
             let is_held_up = self.lateness.unheard_since_s(now_s).is_some();
-            let is_waking = !matches!(phase, Phase::Playing) && pool.has_waking_disk();
+            let is_waking = !matches!(phase, Phase::Playing) && now_s < self.waking_s + JUST_WOKEN_S;
             let (disk, is_unreserved) =
                 (pool.troubled_disk().filter(|_| !is_held_up && !is_waking), stream.is_unreserved(now_s));
             let cause = match phase {
