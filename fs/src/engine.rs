@@ -4,6 +4,7 @@
 mod adapting;
 mod budget;
 mod caching;
+mod discarding;
 mod durability;
 mod examining;
 mod files;

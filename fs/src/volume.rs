@@ -2,6 +2,7 @@
 
 mod absentee;
 mod bad_sectors;
+mod discards;
 mod disk;
 mod disks;
 mod health;

@@ -13,6 +13,7 @@ use crate::calibration::Calibration;
 use crate::device::Device;
 pub use crate::label::Label;
 use crate::label::roots_from;
+use crate::lease::Lease;
 use crate::page_table::Root;
 use crate::recognition::{Failure, Recognised, is_partition, recognise};
 use crate::superblock::{Member, Pool, Standing, Superblock, Unusable};
@@ -41,6 +42,9 @@ pub struct Assembly {
     /// The pool's cache, for whoever has found it to fill in.
     #[doc(hidden)]
     pub cache: Option<(NamedDevice, Header)>,
+    /// What its devices are guarded by, for those that join later.
+    #[doc(hidden)]
+    pub lease: Option<Lease>,
     /// The roots of earlier commits that some superblock still names, newest first. Their pages may have been reused.
     earlier_roots: Vec<Root>,
     pub(crate) outdated: Vec<Outdated>,
@@ -68,6 +72,7 @@ impl Assembly {
             damaged_anchors,
             missing_tables,
             cache: None,
+            lease: None,
             earlier_roots,
             outdated,
         }

@@ -30,6 +30,8 @@ pub mod inode;
 pub mod intent;
 pub mod item;
 mod label;
+#[doc(hidden)]
+pub mod lease;
 mod node;
 mod page_reader;
 mod page_set;

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::ops::Range;
 use std::path::PathBuf;
 
@@ -101,6 +102,12 @@ pub struct Holder {
     pub process: u32,
     /// Since 1970.
     pub since_s: u64,
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "the host {:?} (process {})", self.host, self.process)
+    }
 }
 
 /// The pool's cache device, which is no member.

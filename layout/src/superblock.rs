@@ -61,7 +61,7 @@ struct MemberRecord {
 
 #[derive(FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
-struct HolderRecord {
+pub(crate) struct HolderRecord {
     host: [u8; 64],
     boot: [u8; 16],
     since_s: U64,
@@ -123,6 +123,21 @@ pub(crate) fn sign_first_block(block: &mut [u8], format: Format) {
     }
 }
 
+impl HolderRecord {
+    pub fn of(Holder { host, boot, process, since_s }: &Holder) -> Self {
+        Self { host: padded(host), boot: boot.into_bytes(), since_s: (*since_s).into(), process: (*process).into() }
+    }
+
+    pub fn holder(&self) -> Option<Holder> {
+        (self.process.get() != 0).then(|| Holder {
+            host: String::from_utf8_lossy(unpadded(&self.host)).into(),
+            boot: Uuid::from_bytes(self.boot),
+            process: self.process.get(),
+            since_s: self.since_s.get(),
+        })
+    }
+}
+
 impl Record {
     fn seal(&mut self) {
         self.checksum = checksum::of_metadata(&self.as_bytes()[CHECKSUMMED]).into();
@@ -140,10 +155,7 @@ impl Record {
             self.optional_features |= HAS_CACHE;
             (self.cache, self.cache_path) = (uuid.into_bytes(), padded(path.as_os_str().as_bytes()));
         }
-        if let Some(Holder { host, boot, process, since_s }) = &pool.holder {
-            let (since_s, process) = ((*since_s).into(), (*process).into());
-            self.holder = HolderRecord { host: padded(host), boot: boot.into_bytes(), since_s, process };
-        }
+        pool.holder.iter().for_each(|holder| self.holder = HolderRecord::of(holder));
     }
 
     fn read_format_2(&self, pool: &mut Pool) {
@@ -158,13 +170,7 @@ impl Record {
             uuid: Uuid::from_bytes(self.cache),
             path: OsStr::from_bytes(unpadded(&self.cache_path)).into(),
         });
-        let HolderRecord { host, boot, since_s, process } = &self.holder;
-        pool.holder = (process.get() != 0).then(|| Holder {
-            host: String::from_utf8_lossy(unpadded(host)).into(),
-            boot: Uuid::from_bytes(*boot),
-            process: process.get(),
-            since_s: since_s.get(),
-        });
+        pool.holder = self.holder.holder();
     }
 }
 

@@ -8,6 +8,7 @@ mod assumed;
 mod fit;
 mod positioning;
 mod rates;
+mod remote;
 #[cfg(test)]
 mod tests;
 mod timer;
@@ -22,6 +23,7 @@ use tactfs_layout::units::BLOCK;
 pub use assumed::assumed;
 use fit::quantile;
 pub use rates::MOST_FLAT_BYTES_PER_S;
+pub use remote::measure_remote;
 use timer::{DeviceTimer, Timer};
 
 const SMALLEST_DISK_BYTES: u64 = 1 << 20;
@@ -40,8 +42,12 @@ const LEAST_OVERHEAD_S: f64 = 20e-6;
 const LONGEST_CACHE_HIT_S: f64 = 2e-3;
 const USUAL_OVERHEAD_S: f64 = 0.2e-3;
 
-/// Measures `device` without writing to it: in about 7 s if it spins, and a fraction of a second if not.
+/// Measures `device` without writing to it: in about 7 s if it spins, and a fraction of a second if not. A remote one
+/// cannot be measured so, and is taken to be slow.
 pub fn calibrate(device: &dyn Device) -> io::Result<Calibration> {
+    if device.shape().is_remote {
+        return Ok(Calibration::flat(2e-3, 50e6));
+    }
     measure(&mut DeviceTimer::new(device)?, &mut StdRng::from_os_rng())
 }
 

@@ -9,7 +9,7 @@ mod upgrade;
 mod vet;
 
 #[doc(hidden)]
-pub use calibrate::{MOST_FLAT_BYTES_PER_S, assumed};
+pub use calibrate::{MOST_FLAT_BYTES_PER_S, assumed, measure_remote};
 pub use format::{Design, format, format_as};
 #[doc(hidden)]
 pub use format::{Protection, format_protected, plan, write_pool};

@@ -20,6 +20,7 @@ pub mod set;
 pub mod sim;
 pub mod status;
 pub mod top;
+pub mod trim;
 pub mod umount;
 pub mod upgrade;
 pub mod wait;

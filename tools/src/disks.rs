@@ -11,5 +11,5 @@ pub mod resizing;
 pub mod search;
 mod tables;
 
-pub use self::open::{DEFAULT_PATIENCE, explain_short_list, number_in, open, open_pool};
+pub use self::open::{DEFAULT_PATIENCE, explain_short_list, number_in, open, open_pool, open_shared_pool};
 pub use self::tables::Tables;

@@ -53,6 +53,7 @@ enum Command {
     Status(commands::status::Arguments),
     Inspect(commands::inspect::Arguments),
     Scrub(commands::scrub::Arguments),
+    Trim(commands::trim::Arguments),
     #[command(subcommand)]
     Disk(commands::disk::Action),
     Protect(commands::protect::Arguments),
@@ -117,6 +118,7 @@ fn main() -> ExitCode {
         Command::Identify(arguments) => commands::identify::run(&arguments),
         Command::Upgrade(arguments) => commands::upgrade::run(&arguments),
         Command::Scrub(arguments) => commands::scrub::run(&arguments),
+        Command::Trim(arguments) => commands::trim::run(&arguments),
         Command::Protect(arguments) => commands::protect::run(&arguments),
         Command::Disk(action) => commands::disk::run(&action),
         Command::Mkfs(arguments) => commands::mkfs::run(&arguments),

@@ -35,6 +35,7 @@ const IGNORED: &str = "defaults auto noauto user nouser users nousers owner noow
 pub const SELINUX: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 /// `ST_NOSYMFOLLOW`.
 const SHOWN_NOSYMFOLLOW: StatVfsMountFlags = StatVfsMountFlags::from_bits_retain(0x2000);
+const DISCARD: [&str; 2] = ["discard", "nodiscard"];
 const MAX_WAIT_S: f64 = 3600.0;
 
 /// The words for those of a mount's flags, other than `ro`, that differ from a new mount's.
@@ -135,6 +136,10 @@ pub fn switch(lists: &[String], name: &str) -> Result<Option<bool>> {
         .transpose()
 }
 
+pub fn discards(lists: &[String]) -> bool {
+    words(lists).filter(|word| DISCARD.contains(&word.as_str())).last().is_none_or(|word| word == DISCARD[0])
+}
+
 fn parse_log_level(value: &str) -> Result<LevelFilter> {
     log::parse_level(value).map_err(|cause| anyhow!("log: {cause}"))
 }
@@ -173,7 +178,8 @@ pub fn parse(lists: &[String]) -> Result<(Options, MountOptions, Absence)> {
                 );
                 mount.flags.extend(has_selinux().then(|| MountOption::CUSTOM(selinux_option(name, label))));
             }
-            ("ssd_cache", _) => _ = parse_switch(option)?,
+            ("ssd_cache" | "shared" | "takeover", _) => _ = parse_switch(option)?,
+            _ if DISCARD.contains(&option) => {}
             ("wait", _) => _ = parse_wait(value)?,
             ("log", _) => _ = parse_log_level(value)?,
             ("fsname", _) if !typed.is_empty() => mount.name = Some(typed.into()),

@@ -23,6 +23,7 @@ pub struct DiskModel {
     cylinders: u32,
     /// In order of offset. Never empty.
     zones: Vec<Zone>,
+    is_remote: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -77,7 +78,19 @@ impl DiskModel {
             seek: SeekCurve::Points(points),
             cylinders: MODERN_CYLINDERS,
             zones,
+            is_remote: false,
         }
+    }
+
+    /// The same costs for a device behind a network, where they are what each request adds while it has many.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn remote(self) -> Self {
+        Self { is_remote: true, ..self }
+    }
+
+    pub(crate) fn is_remote(&self) -> bool {
+        self.is_remote
     }
 
     /// The disk as requests find it that all lie in `range`: with shorter seeks, and only the zones there.

@@ -2,12 +2,14 @@
 //!
 //! A spinning drive gets each request only just before it should finish the last, since firmware would reorder more with no
 //! regard to deadlines; and a write holds the disk for its modelled cost, however soon a cache answers it. Only
-//! probes that have the disk to themselves are left to the firmware.
+//! probes that have the disk to themselves are left to the firmware. A device behind a network has a [`Pipeline`] instead.
 
 mod in_drive;
+mod pipeline;
 mod reordering;
 
 use self::in_drive::InDrive;
+use self::pipeline::Pipeline;
 use self::reordering::{MAX_DEPTH, Reordering};
 pub use crate::discipline::RESERVED_SHARE;
 use crate::discipline::{Choice, Discipline, Served};
@@ -45,6 +47,8 @@ pub struct Receipt {
     is_loose: bool,
     in_flight: usize,
     number: u64,
+    /// What the pipeline was charged, if there is one.
+    piped: (Operation, f64),
 }
 
 pub struct Scheduler<T> {
@@ -56,6 +60,8 @@ pub struct Scheduler<T> {
     completed_s: f64,
     in_drive: InDrive,
     reordering: Option<Reordering>,
+    /// Of a device behind a network.
+    pipeline: Option<Pipeline>,
 }
 
 impl<T> Scheduler<T> {
@@ -66,6 +72,7 @@ impl<T> Scheduler<T> {
 
     pub fn with_policy(model: DiskModel, policy: Policy) -> Self {
         Self {
+            pipeline: model.is_remote().then(Pipeline::default),
             queue: Queue::new(model),
             payloads: ByTicket::default(),
             discipline: policy.discipline(),
@@ -176,6 +183,12 @@ impl<T> Scheduler<T> {
 
     pub fn handle_completion(&mut self, now_s: f64, receipt: Receipt) {
         self.in_drive.handle_completion(now_s, receipt.number);
+        if let Some(pipeline) = &mut self.pipeline {
+            let sample = pipeline.handle_completion(now_s, receipt.piped.0, receipt.piped.1, self.queue.arm.slowdown());
+            return sample
+                .into_iter()
+                .for_each(|(modelled_s, measured_s)| self.queue.arm.learn(modelled_s, measured_s));
+        }
         let previous_s = std::mem::replace(&mut self.completed_s, now_s);
         let service_s = match self.queue.arm.model.is_rotational() {
             true => now_s - receipt.started_s.max(previous_s),
@@ -187,15 +200,28 @@ impl<T> Scheduler<T> {
 
     /// How many transfers may be under way at once.
     pub fn depth(&self) -> usize {
-        if self.queue.arm.model.is_rotational() { 2 } else { 4 }
+        match &self.queue.arm.model {
+            model if model.is_remote() => pipeline::MAX_DEPTH,
+            model if model.is_rotational() => 2,
+            _ => 4,
+        }
     }
 
     pub fn poll(&mut self, now_s: f64) -> Poll<T> {
+        if let Some(pipeline) = &self.pipeline {
+            // What is given now waits behind all that.
+            self.queue.writes_end_s = now_s + pipeline.load_s() * self.queue.arm.slowdown();
+        }
         let ticket = match self.discipline.choose(now_s, &self.queue) {
             Choice::Serve(ticket) => ticket,
             Choice::WakeAt(wake_s) => return Poll::WakeAt(wake_s),
             Choice::Idle => return Poll::Idle,
         };
+        if let Some(pipeline) = &mut self.pipeline {
+            let request = self.queue.request(ticket);
+            let cost_s = Pipeline::cost_s(request.operation, self.queue.arm.modelled_s(self.queue.arm.offset, request));
+            return if pipeline.admits(now_s, cost_s) { self.dispatch(now_s, ticket, false) } else { Poll::Idle };
+        }
         if let Some(reordering) = &self.reordering {
             let depth = reordering.depth_for(now_s, self.queue.request(ticket));
             let is_loose = depth > self.depth() && self.queue.continuous.is_empty();
@@ -247,9 +273,13 @@ impl<T> Scheduler<T> {
                 self.queue.writes_end_s = self.queue.writes_end_s.max(now_s) + cost_s.max(modelled_s);
             }
         }
+        let piped = (request.operation, Pipeline::cost_s(request.operation, modelled_s));
+        self.pipeline
+            .iter_mut()
+            .for_each(|pipeline| pipeline.handle_dispatch(piped.0, piped.1, !self.queue.is_empty()));
         let number = self.in_drive.handle_dispatch(now_s + if is_loose { LOOSE_S } else { cost_s }, is_loose);
         let modelled_s = (request.operation == Operation::Read && !self.in_drive.has_loose()).then_some(modelled_s);
-        let receipt = Receipt { started_s: now_s, modelled_s, is_loose, in_flight: self.in_drive.len(), number };
+        let receipt = Receipt { started_s: now_s, modelled_s, is_loose, in_flight: self.in_drive.len(), number, piped };
         Poll::Serve(Transfer { request, payloads, receipt })
     }
 

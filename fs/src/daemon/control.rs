@@ -88,6 +88,7 @@ pub enum Request {
         path: OsString,
     },
     RemoveCache,
+    Trim,
 }
 
 /// How the pool was closed, once it has been.
@@ -174,6 +175,7 @@ pub(crate) async fn answer(
             send(&mut stream, spawn_blocking(move || join(path, |cache| engine.add_cache(cache))).await?).await
         }
         Ok(Request::RemoveCache) => send(&mut stream, spawn_blocking(move || engine.remove_cache()).await?).await,
+        Ok(Request::Trim) => send(&mut stream, spawn_blocking(move || engine.trim()).await?).await,
         Ok(Request::Unmount) => {
             send(&mut stream, with_mappings(pages, engine.sync()).await).await?;
             let ending = ending.wait_for(Option::is_some).await.map_err(io::Error::other)?.clone();

@@ -174,6 +174,7 @@ impl Engine {
             let mut state = self.lock();
             match result {
                 Ok(released) => {
+                    state.members.handle_freed(&released.data);
                     state.space.release(released);
                     state.ledger.handle_committed();
                 }

@@ -125,7 +125,7 @@ impl Engine {
                 space: SpaceAccount::new(allocator, counters.unwritten_blocks),
                 ledger: Ledger::new(counters, &pool, options.read_only, waiters.clone())
                     .with_batches_of(budget.batch_blocks()),
-                members: Members::new(disks, pool),
+                members: Members::new(disks, pool, assembly.lease.clone()),
             });
             let threads = Mutex::new(Threads { executor: executor_threads, services: Vec::new() });
             Shared {
@@ -208,6 +208,9 @@ impl Engine {
             });
         }
         let is_whole = outcome.is_ok();
+        if is_whole {
+            self.finish_discards();
+        }
         let no_offer = self.0.membership.lock();
         self.0.flash.close(self.0.ancestry, is_whole.then(|| self.0.store.pool().generation));
         drop(no_offer);
@@ -249,8 +252,24 @@ impl Engine {
         !self.lock().ledger.is_closed()
     }
 
+    /// Nothing is left to wait for once another host has the disks.
+    fn give_up_if_deposed(&self) {
+        let mut state = self.lock();
+        let Some(loss) = state.members.lease_loss().map(String::from) else { return };
+        let disks = state.members.disks();
+        if state.members.pool().disks().any(|(id, _)| disks.get(id).is_online()) {
+            if state.ledger.is_read_only() {
+                tracing::error!("{loss}; unmount it here");
+            }
+            state.ledger.halt(&loss);
+            drop(state);
+            disks.stop();
+        }
+    }
+
     fn run_housekeeper(&self) {
         while self.tick() {
+            self.give_up_if_deposed();
             let needs_healing = self.0.store.has_pages_to_rewrite();
             let store_bytes = self.0.store.memory_bytes() + self.0.flash.memory_bytes() + self.0.budget.spare_bytes();
             let mut guard = self.lock();

@@ -131,6 +131,8 @@ pub struct RecentStall {
 pub struct Reach {
     /// Changes wait for a disk that is in trouble.
     pub waiting: bool,
+    /// Another host has the disks now.
+    pub taken_over: bool,
     pub unreachable_count: usize,
     pub unreachable: Vec<PathText>,
     /// In the order of the disks.
@@ -156,6 +158,8 @@ pub struct DiskHealth {
     /// It spins, and has been idle for long enough to be asleep.
     pub resting: bool,
     pub waking: bool,
+    pub remote: bool,
+    pub discarded_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]

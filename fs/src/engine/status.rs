@@ -72,6 +72,8 @@ fn disk_health(members: &Members) -> Vec<DiskHealth> {
             idle_s: disk.idle_s(),
             resting: disk.is_resting(),
             waking: disk.is_waking(),
+            remote: disk.is_remote,
+            discarded_bytes: disk.discarded_bytes(),
         }
     });
     health.collect()
@@ -137,7 +139,7 @@ impl State {
             label: Some(pool.label.clone()).filter(|label| !label.is_empty()),
             uptime_s,
             read_only: ledger.is_read_only(),
-            halted: ledger.halted_by().map(Error::to_string),
+            halted: members.lease_loss().map(String::from).or(ledger.halted_by().map(Error::to_string)),
             copies: pool.copies,
             size_bytes: space.total_blocks * BLOCK,
             free_bytes: space.free_blocks * BLOCK,
@@ -155,6 +157,7 @@ impl State {
         };
         let reach = Reach {
             waiting: members.is_waiting(),
+            taken_over: members.lease_loss().is_some(),
             unreachable_count: unreachable.len(),
             unreachable: out_of_reach.clone().map(|_| unnamed()).collect(),
             disk_health: disk_health(members),

@@ -45,7 +45,11 @@ impl Stages {
             let Stage { left, began_s, .. } = own
                 .map_or(Stage { ino, position, left: position..position, began_s: now_s }, |at| former.swap_remove(at));
             let furthest = size.min(position.saturating_add(room_bytes));
-            let end = if furthest == size || position + room_bytes / 4 >= left.end { furthest } else { left.end.min(furthest) };
+            let end = if furthest == size || position + room_bytes / 4 >= left.end {
+                furthest
+            } else {
+                left.end.min(furthest)
+            };
             let earned = position.saturating_add(((FIRST_S + GROWTH * (now_s - began_s)) * bytes_per_s) as u64);
             let start = left.start.max(position);
             let turn = start..end.min(earned).min(start + TURN_BYTES).max(start);

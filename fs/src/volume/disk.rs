@@ -4,6 +4,7 @@
 //! [`TRY_ELSEWHERE`] if it has asked for that, and otherwise only for a bad sector.
 
 use std::io;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver};
 use parking_lot::Mutex;
+use tactfs_layout::allocator::FreeRuns;
 use tactfs_layout::assembly::NamedDevice;
 use tactfs_layout::buffer::{Buffer, Slice};
 use tactfs_layout::calibration::Calibration;
@@ -49,6 +51,7 @@ pub(super) struct Setup {
 pub(crate) struct Disk {
     pub calibration: Calibration,
     pub model: Arc<DiskModel>,
+    pub is_remote: bool,
     /// The name that it last had; `None` if the pool was mounted without it.
     path: Mutex<Option<PathBuf>>,
     /// As its health says, for those who ask often.
@@ -79,6 +82,9 @@ impl Disk {
         Setup { clock, uptime, policy }: Setup,
     ) -> io::Result<Arc<Self>> {
         let (model, path) = (disk_model(blocks * BLOCK, calibration), named.as_ref().map(|named| named.path.clone()));
+        let is_remote = named.as_ref().is_some_and(|named| named.device.shape().is_remote);
+        // An export that was measured as a spinning disk is still driven as one.
+        let model = if is_remote && !model.is_rotational() { model.remote() } else { model };
         let state = named.map(|named| {
             let health = Health::new(Timeouts::new(named.device.timeout(), model.is_rotational()));
             let scheduler = Scheduler::with_policy(model.clone(), policy);
@@ -91,6 +97,7 @@ impl Disk {
         let disk = Arc::new(Self {
             calibration: calibration.clone(),
             model: Arc::new(model),
+            is_remote,
             online: AtomicBool::new(path.is_some()),
             path: Mutex::new(path),
             link: Arc::new(Link { state: Mutex::new(state), has_work, busy, counters, faults, clock, uptime }),
@@ -146,7 +153,7 @@ impl Disk {
                     _ => condition.is_unreachable,
                 });
             }
-            if state.health.needs_mending(now_s) {
+            if state.health.needs_mending(now_s) || state.discards.is_due(now_s) {
                 self.link.has_work.notify_one();
             }
         });
@@ -325,6 +332,34 @@ impl Disk {
     }
 }
 
+/// Its free space. What is given here must not have been allocated again yet.
+impl Disk {
+    pub(super) fn discard(&self, blocks: Range<u64>) {
+        self.with_state(|state, now_s| state.discards.handle_freed(now_s, blocks));
+    }
+
+    pub fn discard_all(&self, free: FreeRuns) {
+        self.with_state(|state, _| state.discards.replace_with(free));
+    }
+
+    pub fn hurry_discards(&self) {
+        self.with_state(|state, _| state.discards.hurry());
+        self.link.has_work.notify_one();
+    }
+
+    pub fn is_discarding(&self) -> bool {
+        self.with_state(|state, _| !state.discards.is_done()) == Some(true) && self.is_working()
+    }
+
+    pub fn may_support_discard(&self) -> bool {
+        self.with_state(|state, _| state.discards.is_supported()) == Some(true)
+    }
+
+    pub fn discarded_bytes(&self) -> u64 {
+        self.link.counters.discarded_bytes.load(Ordering::Relaxed)
+    }
+}
+
 /// Its requests.
 impl Disk {
     pub fn read(
@@ -375,6 +410,9 @@ impl Disk {
 
     fn submit(&self, request: Request, callback: Callback, data: Vec<Slice>) -> Option<Ticket> {
         let (mut guard, now_s) = (self.link.state.lock(), self.link.uptime.now_s());
+        if let Some(state) = guard.as_mut().filter(|_| request.operation == Operation::Write) {
+            state.discards.handle_write(request.offset / BLOCK..request.end().div_ceil(BLOCK));
+        }
         let takes_it = |state: &&mut Attached| match request.operation {
             Operation::Read => !state.condition(now_s).is_unreachable,
             _ => state.health.is_online(),

@@ -8,6 +8,7 @@ use tactfs_layout::assembly::NamedDevice;
 use tactfs_layout::volume::OUT;
 
 use super::bad_sectors::BadSectors;
+use super::discards::Discards;
 use super::health::{Condition, Health, Silence};
 use super::likeness::Likeness;
 use super::queue::{Queue, Written};
@@ -19,6 +20,7 @@ use crate::usage::BusyTime;
 pub(crate) struct Counters {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
+    pub(super) discarded_bytes: AtomicU64,
     /// Failed requests and wrong checksums.
     pub errors: AtomicU64,
     /// The same before this mount.
@@ -52,6 +54,9 @@ pub(super) struct Attached {
     pub bad_sectors: BadSectors,
     /// The offset of a block that could be read, for asking whether the disk answers.
     pub sound_offset: u64,
+    /// That of a read which its servers could not be reached for. The outage lasts until they can.
+    pub unreached_offset: Option<u64>,
+    pub discards: Discards,
     /// The numbers of the workers that have been started for a deep queue.
     pub helpers: BTreeSet<usize>,
     /// By worker: since when it has been waiting for the drive, and how long that had been idle before.
@@ -71,8 +76,20 @@ impl Link {
 
 impl Attached {
     pub fn new(device: NamedDevice, queue: Queue, health: Health, likeness: Likeness) -> Self {
-        let (bad_sectors, sound_offset, helpers, calls, known_faults) = Default::default();
-        Self { device: Some(device), queue, health, likeness, bad_sectors, sound_offset, helpers, calls, known_faults }
+        let (bad_sectors, sound_offset, unreached_offset, discards, helpers, calls, known_faults) = Default::default();
+        Self {
+            device: Some(device),
+            queue,
+            health,
+            likeness,
+            bad_sectors,
+            sound_offset,
+            unreached_offset,
+            discards,
+            helpers,
+            calls,
+            known_faults,
+        }
     }
 
     pub fn silence(&self, now_s: f64) -> Silence {
@@ -91,6 +108,12 @@ impl Attached {
     /// Whether some worker has the device, so that a write may yet land.
     pub fn is_in_use(&self) -> bool {
         !self.calls.is_empty()
+    }
+
+    /// Whether it has nothing better to do than a discard.
+    pub fn may_discard(&self) -> bool {
+        let is_idle = !self.is_in_use() && !self.queue.scheduler.has_work() && !self.queue.has_writes();
+        is_idle && self.health.is_online() && !self.health.has_outage()
     }
 
     /// Since the daemon started, at most.

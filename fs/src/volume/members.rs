@@ -11,8 +11,9 @@ use std::sync::atomic::Ordering;
 use tactfs_layout::assembly::NamedDevice;
 use tactfs_layout::buffer::Slice;
 use tactfs_layout::calibration::Calibration;
+use tactfs_layout::lease::Lease;
 use tactfs_layout::superblock::{Pool, Standing};
-use tactfs_layout::units::{Address, DiskId};
+use tactfs_layout::units::{Address, DiskId, Run};
 use tactfs_qos::request::{Class, Ticket};
 
 use super::absentee::{Absentee, Arrival};
@@ -44,12 +45,14 @@ pub(crate) struct Members {
     refusals: BTreeMap<DiskId, String>,
     hold_up: HoldUp,
     writes: Cell<u64>,
+    lease: Option<Lease>,
+    is_discarding: bool,
 }
 
 impl Members {
-    pub fn new(disks: Arc<Disks>, pool: Pool) -> Self {
+    pub fn new(disks: Arc<Disks>, pool: Pool, lease: Option<Lease>) -> Self {
         let (offline, given_up, lagging, refusals, hold_up, writes) = Default::default();
-        Self { disks, pool, offline, given_up, lagging, refusals, hold_up, writes }
+        Self { disks, pool, offline, given_up, lagging, refusals, hold_up, writes, lease, is_discarding: false }
     }
 
     pub fn pool(&self) -> &Pool {
@@ -121,7 +124,30 @@ impl Members {
 
     /// Starts the worker of a disk that is not yet a member.
     pub fn start_disk(&self, named: NamedDevice, calibration: &Calibration) -> io::Result<Arc<Disk>> {
-        self.disks.start_joining(named, calibration)
+        self.disks.start_joining(self.guarded(named)?, calibration)
+    }
+
+    fn guarded(&self, named: NamedDevice) -> io::Result<NamedDevice> {
+        self.lease.as_ref().map_or(Ok(named.clone()), |lease| lease.guard(named))
+    }
+
+    /// Why the disks are another host's now, if they are.
+    pub fn lease_loss(&self) -> Option<&str> {
+        self.lease.as_ref()?.loss()
+    }
+
+    pub fn start_discarding(&mut self) {
+        self.is_discarding = true;
+    }
+
+    /// For data that a commit has freed. A spinning disk gains little from being told, and would be woken for it.
+    pub fn handle_freed(&self, runs: &[Run]) {
+        for run in runs.iter().filter(|_| self.is_discarding) {
+            let disk = self.disk(run.start.disk);
+            if disk.is_remote || !disk.model.is_rotational() {
+                disk.discard(run.range());
+            }
+        }
     }
 
     pub fn handle_change(&mut self, pool: Pool) {
@@ -277,10 +303,10 @@ impl Members {
         if !self.is_still_absent(absentee) {
             return Ok(());
         } else if absentee.path.is_none() {
-            let disk = self.disks.start_member(id, Some(named), &recognised.label.calibration)?;
+            let disk = self.disks.start_member(id, Some(self.guarded(named)?), &recognised.label.calibration)?;
             disk.put_out();
             self.disks.insert(id, disk);
-        } else if !self.disk(id).change_device(Some(named)) {
+        } else if !self.disk(id).change_device(Some(self.guarded(named)?)) {
             // It is being tried under its old name, and is offered again if that fails.
             return Ok(());
         }

@@ -63,6 +63,29 @@ fn is_medium_error(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::ENODATA | libc::EILSEQ))
 }
 
+/// Part of an image can be out of reach while the rest answers, and is then not lost.
+fn is_network_error(error: &io::Error) -> bool {
+    use libc::{
+        EAGAIN, ECONNABORTED, ECONNREFUSED, ECONNRESET, EHOSTUNREACH, ENETDOWN, ENETUNREACH, ENOLINK, ENOTCONN, EPIPE,
+        ESHUTDOWN, ETIMEDOUT,
+    };
+    let codes = [
+        EAGAIN,
+        ECONNABORTED,
+        ECONNREFUSED,
+        ECONNRESET,
+        EHOSTUNREACH,
+        ENETDOWN,
+        ENETUNREACH,
+        ENOLINK,
+        ENOTCONN,
+        EPIPE,
+        ESHUTDOWN,
+        ETIMEDOUT,
+    ];
+    error.raw_os_error().is_some_and(|code| codes.contains(&code))
+}
+
 impl Worker {
     pub fn start(self) -> io::Result<()> {
         thread::Builder::new().name("disk".into()).spawn(move || self.run()).map(drop)
@@ -78,6 +101,11 @@ impl Worker {
             let poll = match state.device.clone() {
                 Some(named) if is_due && !state.is_in_use() => {
                     self.mend(&mut guard, named);
+                    continue;
+                }
+                Some(_) if state.discards.holds_up_a_write() => Poll::Idle,
+                Some(named) if state.may_discard() && state.discards.is_due(link.uptime.now_s()) => {
+                    self.discard(&mut guard, named);
                     continue;
                 }
                 Some(_) if !is_due && state.health.is_readable() => state.queue.scheduler.poll(now_s),
@@ -172,6 +200,23 @@ impl Worker {
         state.handle_flushed(&flushed);
     }
 
+    /// A failure costs only space, and a disk that is in trouble shows that with its next request.
+    fn discard(&self, guard: &mut Guard<'_>, named: NamedDevice) {
+        let (Some(state), now_s) = (&mut **guard, self.link.uptime.now_s()) else { return };
+        let Some(blocks) = state.discards.begin(now_s) else { return };
+        let (offset, bytes) = (blocks.start * BLOCK, (blocks.end - blocks.start) * BLOCK);
+        state.likeness.handle_write(offset, bytes, &[], true);
+        state.begin_call(self.number, now_s);
+        let (result, took_s) = MutexGuard::unlocked(guard, move || self.call(|| named.device.discard(offset, bytes)));
+        let Some(state) = &mut **guard else { return };
+        state.end_call(self.number);
+        if result.is_ok() {
+            state.health.handle_answer(self.link.uptime.now_s());
+            self.link.counters.discarded_bytes.fetch_add(bytes, Ordering::Relaxed);
+        }
+        state.discards.end(took_s, !result.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported));
+    }
+
     fn perform(&self, device: &dyn Device, request: &Request, data: Vec<Slice>) -> Outcome {
         let ((result, _), verb) = match request.operation {
             Operation::Read => return self.perform_read(device, request),
@@ -183,12 +228,12 @@ impl Worker {
             return Outcome::Done(None);
         };
         self.link.counters.errors.fetch_add(1, Ordering::Relaxed);
-        self.begin_outage(format!("{verb} failed: {error}"), &error)
+        self.begin_outage(device, format!("{verb} failed: {error}"), &error)
     }
 
-    fn begin_outage(&self, cause: String, error: &io::Error) -> Outcome {
-        // An image that has been cut short does not grow back by itself.
-        let is_final = error.kind() == io::ErrorKind::UnexpectedEof;
+    fn begin_outage(&self, device: &dyn Device, cause: String, error: &io::Error) -> Outcome {
+        // An image that has been cut short does not grow back by itself, but an export has no size while its server is away.
+        let is_final = error.kind() == io::ErrorKind::UnexpectedEof && !device.shape().is_remote;
         self.with_state(|state, now_s| state.health.handle_error(now_s, cause.clone(), is_final));
         Outcome::Postponed(cause)
     }
@@ -209,13 +254,17 @@ impl Worker {
             };
             counters.errors.fetch_add(u64::from(tries == 1), Ordering::Relaxed);
             let cause = format!("reading failed: {error}");
+            if device.shape().is_remote && is_network_error(&error) {
+                self.with_state(|state, _| state.unreached_offset = Some(request.offset));
+                return self.begin_outage(device, cause, &error);
+            }
             let known = self.with_state(|state, now_s| {
                 state.begin_call(self.number, now_s);
                 (state.sound_offset, state.bad_sectors.suspects(now_s, &bytes))
             });
             let (sound_offset, was_suspected) = known.unwrap_or_default();
             if let (Err(error), _) = self.call(|| read(device, sound_offset, BLOCK)) {
-                return self.begin_outage(cause, &error);
+                return self.begin_outage(device, cause, &error);
             }
             self.note_answer();
             let is_sure = match took_s < QUICK_S {
@@ -270,7 +319,12 @@ impl Worker {
         let mut offsets = [0, blocks / 2, blocks.saturating_sub(1)].map(|block| block * BLOCK).into_iter();
         let sound_offset = offsets.find(|&offset| read(&*named.device, offset, BLOCK).is_ok());
         let sound_offset = sound_offset.ok_or_else(Unmended::default)?;
-        self.with_state(|state, _| state.sound_offset = sound_offset);
+        if let Some(offset) = self.with_state(|state, _| state.unreached_offset).flatten()
+            && read(&*named.device, offset, BLOCK).is_err_and(|error| is_network_error(&error))
+        {
+            return Err(Unmended::default());
+        }
+        self.with_state(|state, _| (state.sound_offset, state.unreached_offset) = (sound_offset, None));
         self.note_answer();
         let recognised = likeness.map(|likeness| likeness.check(named)).transpose();
         recognised.map_err(|cause| Unmended { cause: Some(cause), is_readable: false })

@@ -12,6 +12,7 @@ mod failures;
 mod forgery;
 mod full_pools;
 mod hiccups;
+mod hosts;
 mod intents;
 mod large_metadata;
 mod member_changes;

@@ -129,6 +129,7 @@ fn run_with_hiccups(seed: u64) -> Result<(usize, u64), String> {
     let members = (1 + (seed / 2 % 3) as usize).max(copies.into());
     let world = World::formatted(members, copies, seed);
     world.control().timeout = Duration::from_secs(30);
+    world.control().discards = seed % 4 < 2;
     let mut workload = Workload::new(&world, seed);
     world.control().cut_chance = cut_chance(0.02);
     world.control().hiccup_chance = (0.1, members);

@@ -11,6 +11,7 @@ use pollster::block_on;
 use rand::prelude::*;
 use tactfs_fs::{Engine, NewInode, Options, Write};
 use tactfs_layout::assembly::{Absence, Assembly, AssemblyError, NamedDevice, assemble};
+use tactfs_layout::buffer::Buffer;
 use tactfs_layout::cache::Header;
 use tactfs_layout::calibration::Calibration;
 use tactfs_layout::check::{Examination, examine};
@@ -61,6 +62,8 @@ pub struct Control {
     /// What disks that are opened from now on say of the kernel's patience. It is short, for tests in real time.
     pub timeout: Duration,
     pub leaves_cache_out: bool,
+    /// Mounts discard what they free, and it then reads as nonsense.
+    pub discards: bool,
     /// The first so many disks sleep after half a minute, and take this long to wake.
     pub spin_up: Option<(usize, Duration)>,
     /// How many each disk has had, and when it was or will be ready for the last.
@@ -124,6 +127,7 @@ impl World {
             unplugged: BTreeMap::new(),
             lying: false,
             leaves_cache_out: false,
+            discards: false,
             spin_up: None,
             requests: BTreeMap::new(),
             timeout: Duration::from_millis(300),
@@ -216,7 +220,11 @@ impl World {
         let header = assembly.pool.cache.as_ref().and_then(|_| Header::read(&*self.disks[last]));
         assembly.cache = header.filter(|_| !self.control().leaves_cache_out).map(|header| (self.device(last), header));
         self.control().hiccup_chance = hiccup_chance;
-        Engine::open(assembly, &Options { cache_bytes: 32 * MIB, ..Options::default() }).unwrap()
+        let engine = Engine::open(assembly, &Options { cache_bytes: 32 * MIB, ..Options::default() }).unwrap();
+        if self.control().discards {
+            engine.start_discarding();
+        }
+        engine
     }
 
     pub fn store(self: &Arc<Self>) -> tactfs_layout::error::Result<Store> {
@@ -323,6 +331,12 @@ impl Device for Simulated {
             self.disk().flip_bit(nearby + control.random.random_range(0..bytes));
         }
         Ok(())
+    }
+
+    fn discard(&self, offset: u64, bytes: u64) -> io::Result<()> {
+        std::thread::sleep(Duration::from_millis(300));
+        let _still = self.before_change()?;
+        self.disk().write_at(offset, &[IoSlice::new(&Buffer::copy_of(&vec![0xd5; bytes as usize]))])
     }
 
     fn is_present(&self) -> bool {

@@ -87,6 +87,11 @@ impl Disk {
         self.free.memory_bytes()
     }
 
+    /// Without the windows and the plots.
+    pub fn free_runs(&self) -> &FreeRuns {
+        &self.free
+    }
+
     pub fn used_blocks(&self) -> u64 {
         self.usable_blocks() - self.free_blocks
     }

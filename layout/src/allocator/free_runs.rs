@@ -6,7 +6,7 @@ use std::ops::Range;
 /// A search by place gives up after this many runs and takes the best fit instead.
 const SEARCH_LIMIT: usize = 512;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct FreeRuns {
     ends_by_start: BTreeMap<u64, u64>,
     /// As (length, start).

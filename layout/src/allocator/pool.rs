@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::disk::Disk;
 use super::domains::Rooms;
+use super::free_runs::FreeRuns;
 use super::tenant::Tenant;
 use crate::extent::MAX_COPIES;
 use crate::superblock::{Pool, Standing};
@@ -131,6 +132,10 @@ impl Allocator {
     /// The same for an empty pool.
     pub fn capacity(&self, copies: u64) -> u64 {
         Rooms::of(&self.disks, Disk::capacity).in_rows(self.possible_copies(copies))
+    }
+
+    pub fn free_runs_on(&self, disk: DiskId) -> FreeRuns {
+        self.disks[disk.index()].free_runs().clone()
     }
 
     pub fn used_on(&self, disk: DiskId) -> u64 {

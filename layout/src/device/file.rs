@@ -1,7 +1,9 @@
 //! An image file or a block device, read and written past the page cache and held exclusively.
 
+mod discard;
 mod identity;
 mod presence;
+mod remote;
 mod shape;
 
 use std::fs::File;
@@ -22,6 +24,8 @@ use super::open_error::OpenError;
 use super::request::{ALIGNMENT, check_range, total_bytes};
 
 const IOV_MAX: usize = 1024;
+/// A server may have to restart, where a disk is only reset.
+const REMOTE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// udev takes a whole disk's lock for a moment each time a writer closes it, so that lock is worth waiting for.
 const UDEV_RETRIES: u32 = 100;
@@ -36,6 +40,7 @@ pub enum Access {
 #[derive(Debug)]
 pub struct FileDevice {
     file: File,
+    is_block_device: bool,
     size_bytes: u64,
     /// Of a loop device. It is locked too, or the pool could be mounted a second time by that name.
     image: Option<File>,
@@ -97,7 +102,8 @@ impl FileDevice {
         }
         let end = rustix::fs::seek(&file, SeekFrom::End(0)).map_err(failed)?;
         let (shape, presence, timeout) = (shape(&file, expected, end), Presence::of(expected), expected.timeout());
-        Ok(Self { file, size_bytes: end - end % ALIGNMENT as u64, image, presence, shape, timeout })
+        let timeout = if shape.is_remote { timeout.max(Some(REMOTE_TIMEOUT)) } else { timeout };
+        Ok(Self { file, is_block_device, size_bytes: end - end % ALIGNMENT as u64, image, presence, shape, timeout })
     }
 }
 
@@ -144,6 +150,11 @@ impl Device for FileDevice {
 
     fn flush(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    fn discard(&self, offset: u64, bytes: u64) -> io::Result<()> {
+        check_range(offset, bytes as usize, self.size_bytes)?;
+        discard::discard(&self.file, self.is_block_device, offset, bytes)
     }
 
     fn is_present(&self) -> bool {

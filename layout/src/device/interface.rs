@@ -13,6 +13,8 @@ pub struct Shape {
     pub says_it_rotates: bool,
     /// It is the device mapper's, so a cipher may turn what was never written into noise.
     pub is_mapped: bool,
+    /// It is an RBD image or an NBD export, which other hosts may reach too.
+    pub is_remote: bool,
 }
 
 /// A disk. Offsets, lengths and the addresses of buffers are multiples of 4096.
@@ -30,6 +32,12 @@ pub trait Device: Send + Sync {
     /// Makes every write that has returned durable.
     fn flush(&self) -> io::Result<()>;
 
+    /// Says that some bytes are no longer needed, and may from now on read as anything.
+    #[doc(hidden)]
+    fn discard(&self, _offset: u64, _bytes: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// False once the disk is known to have gone. It sends the disk nothing and does not wait, so it can be polled.
     fn is_present(&self) -> bool {
         true
@@ -43,7 +51,13 @@ pub trait Device: Send + Sync {
 
     #[doc(hidden)]
     fn shape(&self) -> Shape {
-        Shape { sector_bytes: 512, whole_bytes: self.size_bytes(), says_it_rotates: false, is_mapped: false }
+        Shape {
+            sector_bytes: 512,
+            whole_bytes: self.size_bytes(),
+            says_it_rotates: false,
+            is_mapped: false,
+            is_remote: false,
+        }
     }
 
     /// The sectors after the last whole block, which only a partition table uses.

@@ -8,6 +8,7 @@ mod caches;
 mod conformance;
 mod containers;
 mod crashes;
+mod discards;
 mod disk_changes;
 mod downloads;
 mod failure_logs;

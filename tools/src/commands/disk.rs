@@ -123,7 +123,9 @@ fn take_in(
     for size_bytes in measured.iter().filter(|_| new.force).map(|(named, _)| named.device.size_bytes()) {
         daemon::ask::<()>(directory, &Request::CheckNewDisk { size_bytes, replacing, for_metadata })?;
     }
-    for (named, calibration) in resizing.apply(measured)? {
+    let mut measured = resizing.apply(measured)?;
+    tactfs_mkfs::measure_remote(&mut measured).context("measuring failed")?;
+    for (named, calibration) in measured {
         tactfs_mkfs::wipe(&*named.device).with_context(|| format!("cannot write {:?}", named.path))?;
         if calibration == tactfs_mkfs::assumed() {
             eprintln!(

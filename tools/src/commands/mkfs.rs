@@ -88,6 +88,12 @@ fn describe(calibration: &Calibration, is_sparse: bool) -> String {
     )
 }
 
+fn describe_remote(Calibration { seek_s, bytes_per_s, .. }: &Calibration) -> String {
+    let [first, last] = [0, CURVE_POINTS - 1].map(|zone| format!("{:.0}", bytes_per_s[zone] / 1e6));
+    let rates = if first == last { first } else { format!("{first} to {last}") };
+    format!("over a network, {:.0} small reads a second, {rates} MB/s", 1.0 / seek_s[0].max(1e-6))
+}
+
 /// Refuses a pool that could not keep what it promises.
 fn check(pool: &Pool, paths: &[PathBuf]) -> Result<()> {
     let (domains, has_enclosures) = (pool.data_domains(), !pool.enclosures.is_empty());
@@ -139,14 +145,18 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     cache.iter().try_for_each(|(named, speed)| disks::cache::check_speed(&named.path, speed, arguments.force))?;
     let measured = tactfs_mkfs::vet(opened, arguments.force)?;
     lists.check_intent(&measured)?;
-    let measured = resizing.apply(measured)?;
+    let mut measured = resizing.apply(measured)?;
+    tactfs_mkfs::measure_remote(&mut measured).context("measuring failed")?;
     let has_assumed = measured.iter().any(|(_, calibration)| *calibration == tactfs_mkfs::assumed());
     let rows = measured.iter().enumerate().map(|(number, (named, calibration))| {
         let name = escape::printable(&named.path.to_string_lossy());
         [
             number.to_string(),
             human::size(named.device.size_bytes()),
-            describe(calibration, is_sparse_image(&named.path)),
+            match named.device.shape().is_remote {
+                true => describe_remote(calibration),
+                false => describe(calibration, is_sparse_image(&named.path)),
+            },
             name,
         ]
     });

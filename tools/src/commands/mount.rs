@@ -29,7 +29,7 @@ const OOM_SCORE_ADJUSTMENT: &str = "-900";
 #[command(after_help = "Example:\n  tactfs mount -o allow_other,cache=2G /dev/sdb /dev/sdc /srv/media\n  \
                         tactfs mount tactfs:media /srv/media")]
 pub struct Arguments {
-    /// allow_other, ro, degraded, cache=SIZE (of memory; default 1G), ssd_cache=no, wait=TIME (for late disks), log=LEVEL (off, error, warn,
+    /// allow_other, ro, degraded, cache=SIZE (of memory; default 1G), ssd_cache=no, nodiscard, shared, takeover, wait=TIME (for late disks), log=LEVEL (off, error, warn,
     /// info, debug or trace; the default is RUST_LOG, or info), fsname=NAME, nosubtype, syncfs, and mount(8)'s usual ones; for
     /// experiments, policy=, lookahead=, read_size= and buffer_discount=
     #[arg(short = 'o', value_name = "OPTIONS")]
@@ -75,10 +75,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     systemd::leave_session();
     avoid_the_oom_killer();
     tactfs_fs::priority::ask_for_the_processor();
-    let mut assembly = disks::open_pool(&arguments.disks, access, absence, patience)
-        .map_err(|error| disks::explain_short_list(error, &arguments.disks))?;
-    assembly.pool.holder = Some(disks::holder::this_process());
-    let uses_cache = mount_options::switch(&arguments.options, "ssd_cache")?.unwrap_or(true);
+    let is_on = |name| mount_options::switch(&arguments.options, name);
+    let mut assembly =
+        disks::open_shared_pool(&arguments.disks, access, absence, patience, is_on("shared")? == Some(true))
+            .map_err(|error| disks::explain_short_list(error, &arguments.disks))?;
+    if access == Access::ReadWrite && is_on("takeover")? != Some(true) {
+        disks::holder::refuse_unknown(&assembly)?;
+    }
+    assembly.pool.holder = assembly.lease.as_ref().map(|lease| lease.holder().clone());
+    let uses_cache = is_on("ssd_cache")?.unwrap_or(true);
     let mut named_caches = Vec::new();
     if let Some(mark) = assembly.pool.cache.as_ref().filter(|_| uses_cache) {
         assembly.cache = disks::cache::find(mark, &disks::cache::take_from(&mut arguments.disks.clone()));
@@ -98,6 +103,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let mut hang_up = signal(SignalKind::hangup())?;
     let engine = Engine::open(assembly, &options)
         .with_context(|| format!("cannot open the pool on {:?}; `tactfs fsck` can tell more", arguments.disks))?;
+    if mount_options::discards(&arguments.options) {
+        engine.start_discarding();
+    }
     tables.into_iter().for_each(disks::Tables::restore);
     let mount = Mount::new(engine.clone(), directory, &mount_options).map_err(|error| {
         let hint = match error.kind() {

@@ -11,10 +11,11 @@ use tactfs_fs::mount_table;
 use tactfs_fs::report::Status;
 use tactfs_layout::assembly::{Absence, Assembly, AssemblyError, NamedDevice, assemble, is_partition_of_member};
 use tactfs_layout::device::{Access, FileDevice, Identity, OpenError, identity};
+use tactfs_layout::lease::{self, Lease, Stillness};
 
 use super::pool_name::PoolName;
 use super::search::{discover, read_superblock};
-use super::{cache, partitions, tables};
+use super::{cache, holder, partitions, tables};
 use crate::output::escape;
 
 /// How long a boot waits for disks. With a disk's time to spin up, it is within the 90 s that systemd gives a mount.
@@ -81,11 +82,18 @@ fn open_one(path: &Path, access: Access, give_up: Instant) -> Result<NamedDevice
     }
 }
 
-pub fn open(paths: &[PathBuf], access: Access) -> Result<Vec<NamedDevice>> {
+/// Refuses disks that another host has. With them comes what that look has found.
+fn open_watched(paths: &[PathBuf], access: Access) -> Result<(Vec<NamedDevice>, Stillness)> {
     let paths = &partitions::drop_beside_disks(paths)?;
     check_distinct(paths)?;
     let give_up = Instant::now() + RELEASE_TIMEOUT;
-    paths.iter().map(|path| open_one(path, access, give_up)).collect()
+    let devices = paths.iter().map(|path| open_one(path, access, give_up)).collect::<Result<Vec<_>>>()?;
+    let stillness = lease::watch(&devices, &holder::this_process())?;
+    Ok((devices, stillness))
+}
+
+pub fn open(paths: &[PathBuf], access: Access) -> Result<Vec<NamedDevice>> {
+    open_watched(paths, access).map(|(devices, _)| devices)
 }
 
 fn is_absent(path: &Path) -> bool {
@@ -94,18 +102,30 @@ fn is_absent(path: &Path) -> bool {
 
 /// Opens the pool that `words` name, or whose disks they list. Disks that are not there are awaited with `patience`.
 pub fn open_pool(words: &[PathBuf], access: Access, absence: Absence, patience: Duration) -> Result<Assembly> {
+    open_shared_pool(words, access, absence, patience, false)
+}
+
+/// The same. `is_shared` says that other hosts can reach its disks, even if they look local.
+pub fn open_shared_pool(
+    words: &[PathBuf],
+    access: Access,
+    absence: Absence,
+    patience: Duration,
+    is_shared: bool,
+) -> Result<Assembly> {
     let Some(name) = PoolName::of(words) else {
         let give_up = Instant::now() + patience;
         while words.iter().any(|path| is_absent(path)) && Instant::now() < give_up {
             std::thread::sleep(RETRY_INTERVAL);
         }
-        return open_listed(words, access, absence);
+        return open_listed(words, access, absence, is_shared);
     };
     let found = discover(&name, patience)?;
     if absence == Absence::Refuse {
         found.check_current()?;
     }
-    let assembly = open_listed(&found.paths, access, absence).with_context(|| format!("found {:?}", found.paths))?;
+    let assembly =
+        open_listed(&found.paths, access, absence, is_shared).with_context(|| format!("found {:?}", found.paths))?;
     ensure!(assembly.pool.uuid == found.pool.uuid, "the disks of {name} changed while they were opened; try again");
     found.missing.iter().for_each(|number| eprintln!("tactfs: going on without disk {number} of {name}"));
     Ok(assembly)
@@ -130,12 +150,12 @@ pub fn explain_short_list(error: anyhow::Error, words: &[PathBuf]) -> anyhow::Er
     )
 }
 
-fn open_listed(paths: &[PathBuf], access: Access, absence: Absence) -> Result<Assembly> {
+fn open_listed(paths: &[PathBuf], access: Access, absence: Absence, is_shared: bool) -> Result<Assembly> {
     let is_gone = |path: &PathBuf| absence == Absence::Tolerate && is_absent(path);
     let (gone, mut present): (Vec<PathBuf>, Vec<PathBuf>) = paths.iter().cloned().partition(is_gone);
     cache::take_from(&mut present);
     gone.iter().for_each(|path| eprintln!("tactfs: going on without {path:?}, which does not exist"));
-    let devices = open(&partitions::whole_disks(&present), access)?;
+    let (devices, stillness) = open_watched(&partitions::whole_disks(&present), access)?;
     // Superblocks further in outlive another mkfs, and must not get the new filesystem overwritten.
     for NamedDevice { path, device } in &devices {
         if let Some(contents) = tactfs_mkfs::foreign_contents(&**device) {
@@ -148,5 +168,16 @@ fn open_listed(paths: &[PathBuf], access: Access, absence: Absence) -> Result<As
     }
     let mut assembly = assemble(devices, absence)?;
     tables::judge(&mut assembly, access)?;
+    // Only members are marked, and only once nothing speaks against writing to them.
+    let members = Vec::from_iter(assembly.devices.iter().flatten().cloned());
+    let (lease, guarded) =
+        Lease::take(members, &stillness, holder::this_process(), is_shared, access == Access::ReadWrite)?;
+    if lease.is_shared() {
+        // The last holder may have written until its lease ran out.
+        let missing_tables = std::mem::take(&mut assembly.missing_tables);
+        assembly = assemble(guarded, absence)?;
+        assembly.missing_tables = missing_tables;
+    }
+    assembly.lease = Some(lease);
     Ok(assembly)
 }

@@ -5,7 +5,20 @@ use crate::parse::{is_word, trim};
 /// Their values have numbers, which may have commas.
 const WITH_NUMBERS: [&str; 5] = ["cache", "wait", "buffer_discount", "policy", "lookahead"];
 /// The rest of tactfs's own. Those of mount(8) keep their case, since it would not heed `NOFAIL`.
-const OTHERS: [&str; 8] = ["allow_other", "ssd_cache", "degraded", "nosubtype", "syncfs", "log", "fsname", "read_size"];
+const OTHERS: [&str; 12] = [
+    "allow_other",
+    "ssd_cache",
+    "shared",
+    "takeover",
+    "discard",
+    "nodiscard",
+    "degraded",
+    "nosubtype",
+    "syncfs",
+    "log",
+    "fsname",
+    "read_size",
+];
 
 pub fn words(lists: &[String]) -> impl Iterator<Item = String> {
     lists.iter().flat_map(|list| rejoin_numbers(split(list).map(respell))).filter(|word| !word.is_empty())

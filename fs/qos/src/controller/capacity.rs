@@ -56,6 +56,11 @@ impl Claim {
     }
 }
 
+/// A cluster may have been busy when it was measured, and its scheduler believes only a speed that has lasted.
+fn trusted_slowdown(disk: &WorkingDisk) -> f64 {
+    if disk.model.is_remote() { disk.slowdown } else { disk.slowdown.max(LEAST_SLOWDOWN) }
+}
+
 /// Of the part of a disk that the streams lie in, which sets both their rate and the length of a sweep.
 fn model_for(disk: &WorkingDisk, claims: &[&Claim]) -> DiskModel {
     let stretch_of =
@@ -115,7 +120,7 @@ impl Capacity {
         if let Some(cache) = &self.cache {
             let streams =
                 Vec::from_iter(cached.iter().map(|claim| admission::Stream { demand: &claim.demand, only_disk: None }));
-            let disk = admission::Disk { model: &cache.model, slowdown: cache.slowdown.max(LEAST_SLOWDOWN) };
+            let disk = admission::Disk { model: &cache.model, slowdown: trusted_slowdown(cache) };
             if !admission::admits(&[disk], &streams, &terms) {
                 return Some(Shortage::Cache);
             }
@@ -129,7 +134,7 @@ impl Capacity {
         let disks = models
             .iter()
             .zip(&self.disks)
-            .map(|(model, disk)| admission::Disk { model, slowdown: disk.slowdown.max(LEAST_SLOWDOWN) / speed });
+            .map(|(model, disk)| admission::Disk { model, slowdown: trusted_slowdown(disk) / speed });
         (!admission::admits(&disks.collect::<Vec<_>>(), &streams, &terms)).then_some(Shortage::Disks)
     }
 }

@@ -107,7 +107,8 @@ impl Controller {
             lateness,
             reviewed_s: 0.0,
             copiers: 0,
-            followed_file: 0, waking_s: f64::NEG_INFINITY,
+            followed_file: 0,
+            waking_s: f64::NEG_INFINITY,
             commands,
         }
     }

@@ -40,8 +40,13 @@ impl Identity {
         self.inode.is_none()
     }
 
+    /// Of a block device, or of the filesystem that an image is on.
+    pub(super) fn device_numbers(self) -> (u32, u32) {
+        (rustix::fs::major(self.device), rustix::fs::minor(self.device))
+    }
+
     pub(super) fn in_sysfs(self, name: &str) -> Option<PathBuf> {
-        let (major, minor) = (rustix::fs::major(self.device), rustix::fs::minor(self.device));
+        let (major, minor) = self.device_numbers();
         self.is_block_device().then(|| format!("/sys/dev/block/{major}:{minor}/{name}").into())
     }
 

@@ -6,6 +6,7 @@ use std::io;
 use rustix::fs::OFlags;
 
 use super::identity::Identity;
+use super::remote::is_remote;
 use crate::device::interface::Shape;
 
 pub(super) fn shape(file: &File, identity: Identity, end: u64) -> Shape {
@@ -18,6 +19,7 @@ pub(super) fn shape(file: &File, identity: Identity, end: u64) -> Shape {
         whole_bytes: end - end % sector_bytes,
         says_it_rotates: flag.is_some_and(|flag| flag == b"1"),
         is_mapped: identity.attribute("dm/name").is_some(),
+        is_remote: is_remote(identity),
     }
 }
 

@@ -33,6 +33,9 @@ struct Adviser<'a> {
 /// The most urgent comes first. There is always one.
 pub fn all(status: &Status, reach: &Reach, directory: &Path) -> Vec<Advice> {
     let adviser = Adviser { status, reach, directory: escape::shell_word(directory) };
+    if reach.taken_over {
+        return adviser.taken_over().into_iter().collect();
+    }
     let of_disks = |judge: fn(&Adviser<'_>, usize, &DiskStatus) -> Option<Advice>| {
         status.disks.iter().enumerate().map(|(number, disk)| judge(&adviser, number, disk)).collect()
     };
@@ -88,6 +91,15 @@ impl Adviser<'_> {
             "Check the cables and the power, and do not unmount: the pool goes on by itself. If they stay dead, copy out \
              what can still be read before you unmount.",
             None,
+        )
+    }
+
+    fn taken_over(&self) -> Option<Advice> {
+        let cause = escape::printable(self.status.halted.as_ref()?);
+        advice(
+            format!("This host no longer uses the disks: {cause}. They keep all that had been synced here."),
+            "Unmount it here. Mount it again only when the other host has unmounted it.",
+            self.command("umount", ""),
         )
     }
 

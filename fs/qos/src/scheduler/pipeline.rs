@@ -1,0 +1,97 @@
+//! How many transfers a device behind a network is given, and what their ends say of its speed.
+//!
+//! It has no arm that we could sweep, and needs many requests at once to hide its latency and use all its servers. But it
+//! serves them in its own order, so it gets no more than it should finish in a moment. The time that one request takes
+//! then says little: what counts is how much ends while it has all that it may be given.
+
+use crate::request::Operation;
+
+const LEAST_DEPTH: usize = 4;
+pub(super) const MAX_DEPTH: usize = 16;
+const LONGEST_DRAIN_S: f64 = 0.25;
+/// Servers keep copies, or a journal.
+const WRITE_COST: f64 = 2.0;
+const SAMPLE_S: f64 = 0.5;
+/// Members may share servers, so that one is fast while the others are idle. Over this long, striping has all of them busy.
+const SUSTAINED_S: f64 = 2.0;
+
+#[derive(Default)]
+struct Sample {
+    elapsed_s: f64,
+    /// In which more was waiting than it could be given.
+    full_s: f64,
+    modelled_s: f64,
+    has_write: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Pipeline {
+    depth: usize,
+    writes: usize,
+    /// The modelled time of what it has.
+    load_s: f64,
+    is_full: bool,
+    counted_s: f64,
+    sample: Sample,
+    /// How long samples have shown it full, with no other between.
+    sustained_s: f64,
+}
+
+impl Pipeline {
+    pub fn load_s(&self) -> f64 {
+        self.load_s
+    }
+
+    pub fn cost_s(operation: Operation, modelled_s: f64) -> f64 {
+        modelled_s * if operation == Operation::Read { 1.0 } else { WRITE_COST }
+    }
+
+    fn count_time(&mut self, now_s: f64) {
+        let elapsed_s = now_s - std::mem::replace(&mut self.counted_s, now_s);
+        if self.depth > 0 {
+            self.sample.elapsed_s += elapsed_s;
+            self.sample.full_s += if self.is_full { elapsed_s } else { 0.0 };
+            self.sample.has_write |= self.writes > 0;
+        } else if elapsed_s > SAMPLE_S {
+            self.sustained_s = 0.0;
+        }
+    }
+
+    /// Whether it may be given one more, which is waiting.
+    pub fn admits(&mut self, now_s: f64, cost_s: f64) -> bool {
+        self.count_time(now_s);
+        self.is_full = self.depth >= MAX_DEPTH || (self.depth >= LEAST_DEPTH && self.load_s + cost_s > LONGEST_DRAIN_S);
+        !self.is_full
+    }
+
+    /// `has_more` says whether others are waiting behind it.
+    pub fn handle_dispatch(&mut self, operation: Operation, cost_s: f64, has_more: bool) {
+        (self.depth, self.load_s) = (self.depth + 1, self.load_s + cost_s);
+        self.writes += usize::from(operation != Operation::Read);
+        self.is_full = has_more && self.depth >= LEAST_DEPTH;
+    }
+
+    /// Returns a modelled time and what it really took, if there is something to learn.
+    pub fn handle_completion(
+        &mut self,
+        now_s: f64,
+        operation: Operation,
+        cost_s: f64,
+        slowdown: f64,
+    ) -> Option<(f64, f64)> {
+        self.count_time(now_s);
+        (self.depth, self.is_full) = (self.depth - 1, false);
+        self.writes -= usize::from(operation != Operation::Read);
+        self.load_s = if self.depth > 0 { self.load_s - cost_s } else { 0.0 };
+        self.sample.modelled_s += cost_s;
+        if self.sample.elapsed_s < SAMPLE_S {
+            return None;
+        }
+        let Sample { elapsed_s, full_s, modelled_s, has_write } = std::mem::take(&mut self.sample);
+        let was_full = full_s > elapsed_s / 2.0;
+        self.sustained_s = if was_full { self.sustained_s + elapsed_s } else { 0.0 };
+        let least_s = if self.sustained_s >= SUSTAINED_S { 0.0 } else { modelled_s * slowdown.min(1.0) };
+        // One that was not full could have done more, so it can only show that it is faster than we thought.
+        (!has_write && (was_full || elapsed_s < modelled_s * slowdown)).then_some((modelled_s, elapsed_s.max(least_s)))
+    }
+}

@@ -1,0 +1,77 @@
+//! The scheduler before a device with latency, bandwidth and parallelism, on simulated time.
+
+use std::collections::VecDeque;
+
+use tactfs_qos::disk_model::DiskModel;
+use tactfs_qos::request::{Class, Flow, Operation, PIECE_BYTES, Request};
+use tactfs_qos::scheduler::{Poll, Receipt, Scheduler};
+
+struct Cluster {
+    scheduler: Scheduler<()>,
+    now_s: f64,
+    /// When its link has sent all that it has been asked for.
+    free_s: f64,
+    answers: VecDeque<(f64, Receipt)>,
+    offset: u64,
+}
+
+impl Cluster {
+    fn measured_at(bytes_per_s: f64) -> Self {
+        let scheduler = Scheduler::new(DiskModel::measured(1 << 50, 0.0, 1e-5, &[0.0], &[bytes_per_s]).remote());
+        Self { scheduler, now_s: 0.0, free_s: 0.0, answers: VecDeque::new(), offset: 0 }
+    }
+
+    /// Keeps `wanted` reads outstanding. Returns the bytes per second, and the longest that a read was in the device.
+    fn serve(&mut self, seconds: f64, wanted: usize, latency_s: f64, bytes_per_s: f64) -> (f64, f64) {
+        let (end_s, mut outstanding, mut bytes, mut longest_s) = (self.now_s + seconds, 0, 0, 0.0_f64);
+        while self.now_s < end_s || outstanding > 0 {
+            while outstanding < wanted && self.now_s < end_s {
+                let request = Request {
+                    operation: Operation::Read,
+                    offset: self.offset,
+                    bytes: PIECE_BYTES,
+                    class: Class::Bulk(Flow(0)),
+                };
+                self.scheduler.handle_request(request, ());
+                (self.offset, outstanding) = (request.end(), outstanding + 1);
+            }
+            while let Poll::Serve(transfer) = self.scheduler.poll(self.now_s) {
+                self.free_s = self.free_s.max(self.now_s + latency_s) + PIECE_BYTES as f64 / bytes_per_s;
+                longest_s = longest_s.max(self.free_s - self.now_s);
+                self.answers.push_back((self.free_s, transfer.receipt));
+            }
+            let (answered_s, receipt) = self.answers.pop_front().expect("the device is never left idle");
+            self.scheduler.handle_completion(answered_s, receipt);
+            (self.now_s, outstanding) = (answered_s, outstanding - 1);
+            bytes += if answered_s < end_s { PIECE_BYTES } else { 0 };
+        }
+        (bytes as f64 / seconds, longest_s)
+    }
+}
+
+#[test]
+fn its_queue_hides_the_latency_of_a_fast_device_and_stays_short_on_a_slow_one() {
+    for (latency_s, bytes_per_s) in [(0.005, 1e9), (0.05, 1e8), (0.002, 1e7)] {
+        let (got, longest_s) = Cluster::measured_at(bytes_per_s).serve(10.0, 100, latency_s, bytes_per_s);
+        assert!(got > 0.95 * bytes_per_s && longest_s < 0.3, "{got} of {bytes_per_s}, {longest_s} s");
+    }
+}
+
+#[test]
+fn latency_alone_is_not_taken_for_slowness() {
+    let mut cluster = Cluster::measured_at(1e8);
+    cluster.serve(30.0, 1, 0.05, 1e8);
+    assert_eq!(cluster.scheduler.slowdown(), 1.0);
+}
+
+#[test]
+fn the_model_follows_a_cluster_that_others_load_and_leave_and_one_that_was_measured_on_holes() {
+    for (measured, speeds) in [(1e8, [2.5e7, 1e8, 1.5e8]), (2e9, [1e7, 2e7, 1e7])] {
+        let mut cluster = Cluster::measured_at(measured);
+        for bytes_per_s in speeds {
+            cluster.serve(30.0, 100, 0.005, bytes_per_s);
+            let believed = measured / cluster.scheduler.slowdown();
+            assert!((0.9..1.1).contains(&(believed / bytes_per_s)), "{believed} for {bytes_per_s}");
+        }
+    }
+}
