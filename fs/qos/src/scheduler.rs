@@ -184,10 +184,11 @@ impl<T> Scheduler<T> {
     pub fn handle_completion(&mut self, now_s: f64, receipt: Receipt) {
         self.in_drive.handle_completion(now_s, receipt.number);
         if let Some(pipeline) = &mut self.pipeline {
-            let sample = pipeline.handle_completion(now_s, receipt.piped.0, receipt.piped.1, self.queue.arm.slowdown());
-            return sample
-                .into_iter()
-                .for_each(|(modelled_s, measured_s)| self.queue.arm.learn(modelled_s, measured_s));
+            let ((operation, cost_s), arm) = (receipt.piped, &mut self.queue.arm);
+            if let Some(slowdown) = pipeline.handle_completion(now_s, operation, cost_s, arm.slowdown()) {
+                arm.learn_slowdown(slowdown, pipeline::SAMPLE_S);
+            }
+            return;
         }
         let previous_s = std::mem::replace(&mut self.completed_s, now_s);
         let service_s = match self.queue.arm.model.is_rotational() {
@@ -220,7 +221,11 @@ impl<T> Scheduler<T> {
         if let Some(pipeline) = &mut self.pipeline {
             let request = self.queue.request(ticket);
             let cost_s = Pipeline::cost_s(request.operation, self.queue.arm.modelled_s(self.queue.arm.offset, request));
-            return if pipeline.admits(now_s, cost_s) { self.dispatch(now_s, ticket, false) } else { Poll::Idle };
+            return if pipeline.admits(now_s, cost_s, self.queue.arm.slowdown()) {
+                self.dispatch(now_s, ticket, false)
+            } else {
+                Poll::Idle
+            };
         }
         if let Some(reordering) = &self.reordering {
             let depth = reordering.depth_for(now_s, self.queue.request(ticket));

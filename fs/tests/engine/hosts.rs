@@ -150,10 +150,11 @@ fn a_holder_that_was_paused_or_cut_off_writes_nothing_once_it_has_been_taken_ove
         let first = one.mount(false).unwrap();
         let (kept, unsynced) = (synced(&first, "kept", 1), put(&first, "unsynced", b"soon"));
         match seed % 2 {
-            0 => one.network.lock().paused_until = Some(Instant::now() + Duration::from_secs(40)),
+            0 => one.network.lock().paused_until = Some(Instant::now() + Duration::from_secs(45)),
             _ => one.network.lock().is_cut = true,
         }
         write(&first, unsynced, 0, &noise(2, MIB as usize)).unwrap();
+        sleep(Duration::from_secs(4));
 
         let taken = two.take(true).map(|_| Instant::now()).unwrap();
         let second = two.mount(false).unwrap();
@@ -225,7 +226,7 @@ fn readers_share_a_pool_until_a_writer_comes() {
 #[test]
 fn hosts_that_race_over_a_slow_network_never_write_in_between_each_other() {
     let turns = simulate(crate::seeds(0..8), |seed| {
-        let (hosts, log, end) = (hosts(seed), Mutex::new(Vec::new()), Instant::now() + Duration::from_secs(3000));
+        let (hosts, log, end) = (hosts(seed), Mutex::new(Vec::new()), Instant::now() + Duration::from_secs(600));
         scope(|scope| {
             for (host, seed) in hosts.iter().zip(seed * 3..) {
                 host.network.lock().jitter = Some(StdRng::seed_from_u64(seed));

@@ -101,7 +101,8 @@ impl FileDevice {
             result => result.map_err(failed)?,
         }
         let end = rustix::fs::seek(&file, SeekFrom::End(0)).map_err(failed)?;
-        let (shape, presence, timeout) = (shape(&file, expected, end), Presence::of(expected), expected.timeout());
+        let (shape, presence, timeout) =
+            (shape(&file, path, expected, end), Presence::of(expected), expected.timeout());
         let timeout = if shape.is_remote { timeout.max(Some(REMOTE_TIMEOUT)) } else { timeout };
         Ok(Self { file, is_block_device, size_bytes: end - end % ALIGNMENT as u64, image, presence, shape, timeout })
     }

@@ -1,6 +1,7 @@
 //! A cache, as its owner adds, loses and removes it.
 
 use std::fs;
+use std::io::Read;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -88,8 +89,12 @@ fn a_cache_that_rots_is_filled_again_and_one_that_dies_is_done_without() {
     assert_eq!(disk_bytes_for(&pool, &sums), 0);
 
     pool.remount();
+    let (mut film, mut played) = (fs::File::open(pool.path("1/film.mkv")).unwrap(), vec![0; MIB]);
+    film.read_exact(&mut played).unwrap();
     image.set_len(0).unwrap();
-    assert!(disk_bytes_for(&pool, &sums) > 0);
+    film.read_to_end(&mut played).unwrap();
+    drop(film);
+    assert!(played == clips::bytes(clips::MATROSKA) && disk_bytes_for(&pool, &sums) > 0);
     eventually("the cache is given up", || cache(&pool)["state"] == "failed");
     assert!(pool.status().disks.iter().all(|disk| disk.state == "online"));
     pool.unmount();

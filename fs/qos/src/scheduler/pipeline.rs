@@ -11,7 +11,9 @@ pub(super) const MAX_DEPTH: usize = 16;
 const LONGEST_DRAIN_S: f64 = 0.25;
 /// Servers keep copies, or a journal.
 const WRITE_COST: f64 = 2.0;
-const SAMPLE_S: f64 = 0.5;
+pub(super) const SAMPLE_S: f64 = 0.5;
+/// A longer one has had a pause in it, which says nothing of what comes after.
+const LONGEST_SAMPLE_S: f64 = 2.0;
 /// Members may share servers, so that one is fast while the others are idle. Over this long, striping has all of them busy.
 const SUSTAINED_S: f64 = 2.0;
 
@@ -58,9 +60,10 @@ impl Pipeline {
     }
 
     /// Whether it may be given one more, which is waiting.
-    pub fn admits(&mut self, now_s: f64, cost_s: f64) -> bool {
+    pub fn admits(&mut self, now_s: f64, cost_s: f64, slowdown: f64) -> bool {
         self.count_time(now_s);
-        self.is_full = self.depth >= MAX_DEPTH || (self.depth >= LEAST_DEPTH && self.load_s + cost_s > LONGEST_DRAIN_S);
+        self.is_full = self.depth >= MAX_DEPTH
+            || (self.depth >= LEAST_DEPTH && (self.load_s + cost_s) * slowdown > LONGEST_DRAIN_S);
         !self.is_full
     }
 
@@ -71,14 +74,8 @@ impl Pipeline {
         self.is_full = has_more && self.depth >= LEAST_DEPTH;
     }
 
-    /// Returns a modelled time and what it really took, if there is something to learn.
-    pub fn handle_completion(
-        &mut self,
-        now_s: f64,
-        operation: Operation,
-        cost_s: f64,
-        slowdown: f64,
-    ) -> Option<(f64, f64)> {
+    /// Returns the slowdown that a sample has shown, if any.
+    pub fn handle_completion(&mut self, now_s: f64, operation: Operation, cost_s: f64, slowdown: f64) -> Option<f64> {
         self.count_time(now_s);
         (self.depth, self.is_full) = (self.depth - 1, false);
         self.writes -= usize::from(operation != Operation::Read);
@@ -90,8 +87,9 @@ impl Pipeline {
         let Sample { elapsed_s, full_s, modelled_s, has_write } = std::mem::take(&mut self.sample);
         let was_full = full_s > elapsed_s / 2.0;
         self.sustained_s = if was_full { self.sustained_s + elapsed_s } else { 0.0 };
-        let least_s = if self.sustained_s >= SUSTAINED_S { 0.0 } else { modelled_s * slowdown.min(1.0) };
+        let (seen, least) =
+            (elapsed_s / modelled_s, if self.sustained_s >= SUSTAINED_S { 0.0 } else { slowdown.min(1.0) });
         // One that was not full could have done more, so it can only show that it is faster than we thought.
-        (!has_write && (was_full || elapsed_s < modelled_s * slowdown)).then_some((modelled_s, elapsed_s.max(least_s)))
+        (!has_write && elapsed_s < LONGEST_SAMPLE_S && (was_full || seen < slowdown)).then_some(seen.max(least))
     }
 }

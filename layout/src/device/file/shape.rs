@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::path::Path;
 
 use rustix::fs::OFlags;
 
@@ -9,7 +10,7 @@ use super::identity::Identity;
 use super::remote::is_remote;
 use crate::device::interface::Shape;
 
-pub(super) fn shape(file: &File, identity: Identity, end: u64) -> Shape {
+pub(super) fn shape(file: &File, path: &Path, identity: Identity, end: u64) -> Shape {
     let sector_bytes = identity.is_block_device().then(|| rustix::fs::ioctl_blksszget(file).ok()).flatten();
     let sector_bytes = sector_bytes.map_or(512, u64::from).max(512);
     // A partition has no queue of its own.
@@ -19,7 +20,7 @@ pub(super) fn shape(file: &File, identity: Identity, end: u64) -> Shape {
         whole_bytes: end - end % sector_bytes,
         says_it_rotates: flag.is_some_and(|flag| flag == b"1"),
         is_mapped: identity.attribute("dm/name").is_some(),
-        is_remote: is_remote(identity),
+        is_remote: is_remote(path),
     }
 }
 
