@@ -58,9 +58,9 @@ streams() {
     "$TACTFS" umount one
 
     # The pool fills a disk from its start, so fio meets written blocks there.
-    room=$(fio --readonly --direct=1 --rw=randread --bs=512k --offset=4M --size=200M --numjobs=8 --time_based --ramp_time=3 \
-        --runtime=8 --group_reporting --output-format=json --name=0 --filename="${disks[0]}" --name=1 --filename="${disks[1]}" \
-        --ioengine=psync | jq '[.jobs[].read.bw_bytes] | add / 500000 | floor')
+    room=$(fio --name=both --filename="${disks[0]}:${disks[1]}" --readonly --direct=1 --rw=randread --bs=512k --offset=4M \
+        --size=380M --ioengine=io_uring --force_async=1 --iodepth=16 --time_based --ramp_time=3 --runtime=8 --output-format=json |
+        sed -n '/^{/,$p' | jq '.jobs[0].read.bw_bytes / 500000 | floor')
     echo "        $admitted admitted and $clean clean, where fio's bandwidth allows $room"
     ((admitted * 10 >= room * 8 && clean * 10 >= room * 8)) || fail "that is under 80%"
 }
@@ -138,8 +138,12 @@ hosts() {
     dd if=film of=two/new conv=fsync bs=1M status=none
     for name in "${paused[@]}"; do kill -CONT "${pids[$name]}"; done
     exec {open}>&-
-    if timeout 20 dd if=film of=one/late conv=fsync bs=1M status=none 2>/dev/null; then fail "the former holder has written"; fi
+    (dd if=film of=one/late conv=fsync bs=1M status=none 2>/dev/null && touch acknowledged) &
+    sleep 10
+    [[ ! -e acknowledged ]] || fail "the former holder has written"
+    # A client on Ceph's blocklist cannot even read the claim.
     [[ $engine == rbd ]] || holds one '.taken_over and (.halted | contains("two"))' || fail "$("$TACTFS" status one)"
+    [[ $engine == nbd ]] || end client-one
     end daemon-one
     "$TACTFS" umount --lazy one &>/dev/null || true
     "$TACTFS" scrub two >/dev/null
@@ -179,6 +183,8 @@ play() {
     trap 'echo "failed: $BASH_COMMAND" >&2' ERR
     cd "$2" || exit
     ip link set lo up
+    # This namespace's copies of other pools' mounts would keep those pools from closing.
+    umount --all --lazy --no-mtab --internal-only --no-canonicalize --types fuse.tactfs,fuseblk.tactfs || true
     # Keeps the daemons from the machine's systemd, to which their process numbers would mean others.
     mount --no-mtab -t tmpfs tmpfs /run
     engine=${1##*-}

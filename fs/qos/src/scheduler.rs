@@ -7,6 +7,7 @@
 mod in_drive;
 mod pipeline;
 mod reordering;
+mod speed;
 
 use self::in_drive::InDrive;
 use self::pipeline::Pipeline;
@@ -71,9 +72,11 @@ impl<T> Scheduler<T> {
     }
 
     pub fn with_policy(model: DiskModel, policy: Policy) -> Self {
+        let (pipeline, mut queue) = (model.is_remote().then(Pipeline::default), Queue::new(model));
+        pipeline.iter().for_each(|pipeline| queue.arm.set_slowdown(pipeline.slowdown()));
         Self {
-            pipeline: model.is_remote().then(Pipeline::default),
-            queue: Queue::new(model),
+            pipeline,
+            queue,
             payloads: ByTicket::default(),
             discipline: policy.discipline(),
             next_due_s: 0.0,
@@ -184,11 +187,8 @@ impl<T> Scheduler<T> {
     pub fn handle_completion(&mut self, now_s: f64, receipt: Receipt) {
         self.in_drive.handle_completion(now_s, receipt.number);
         if let Some(pipeline) = &mut self.pipeline {
-            let ((operation, cost_s), arm) = (receipt.piped, &mut self.queue.arm);
-            if let Some(slowdown) = pipeline.handle_completion(now_s, operation, cost_s, arm.slowdown()) {
-                arm.learn_slowdown(slowdown, pipeline::SAMPLE_S);
-            }
-            return;
+            pipeline.handle_completion(now_s, receipt.piped.0, receipt.piped.1);
+            return self.queue.arm.set_slowdown(pipeline.slowdown());
         }
         let previous_s = std::mem::replace(&mut self.completed_s, now_s);
         let service_s = match self.queue.arm.model.is_rotational() {
@@ -221,11 +221,7 @@ impl<T> Scheduler<T> {
         if let Some(pipeline) = &mut self.pipeline {
             let request = self.queue.request(ticket);
             let cost_s = Pipeline::cost_s(request.operation, self.queue.arm.modelled_s(self.queue.arm.offset, request));
-            return if pipeline.admits(now_s, cost_s, self.queue.arm.slowdown()) {
-                self.dispatch(now_s, ticket, false)
-            } else {
-                Poll::Idle
-            };
+            return if pipeline.admits(now_s, cost_s) { self.dispatch(now_s, ticket, false) } else { Poll::Idle };
         }
         if let Some(reordering) = &self.reordering {
             let depth = reordering.depth_for(now_s, self.queue.request(ticket));

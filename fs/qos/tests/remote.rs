@@ -60,8 +60,9 @@ fn its_queue_hides_the_latency_of_a_fast_device_and_stays_short_on_a_slow_one() 
 #[test]
 fn latency_alone_is_not_taken_for_slowness() {
     let mut cluster = Cluster::measured_at(1e8);
+    let before = cluster.scheduler.slowdown();
     cluster.serve(30.0, 1, 0.05, 1e8);
-    assert_eq!(cluster.scheduler.slowdown(), 1.0);
+    assert_eq!(cluster.scheduler.slowdown(), before);
 }
 
 #[test]
@@ -69,7 +70,7 @@ fn the_model_follows_a_cluster_that_others_load_and_leave_and_one_that_was_measu
     for (measured, speeds) in [(1e8, [2.5e7, 1e8, 1.5e8]), (2e9, [1e7, 2e7, 1e7])] {
         let mut cluster = Cluster::measured_at(measured);
         for bytes_per_s in speeds {
-            cluster.serve(30.0, 100, 0.005, bytes_per_s);
+            cluster.serve(40.0, 100, 0.005, bytes_per_s);
             let believed = measured / cluster.scheduler.slowdown();
             assert!((0.9..1.1).contains(&(believed / bytes_per_s)), "{believed} for {bytes_per_s}");
         }

@@ -86,7 +86,7 @@ impl Disk {
         // An export that was measured as a spinning disk is still driven as one.
         let model = if is_remote && !model.is_rotational() { model.remote() } else { model };
         let state = named.map(|named| {
-            let health = Health::new(Timeouts::new(named.device.timeout(), model.is_rotational()));
+            let health = Health::new(Timeouts::of(&*named.device, model.is_rotational()));
             let scheduler = Scheduler::with_policy(model.clone(), policy);
             // The other policies are as they were published.
             let scheduler = if policy == Policy::default() { scheduler.with_reordering() } else { scheduler };
@@ -115,7 +115,7 @@ impl Disk {
         let mut guard = self.link.state.lock();
         self.online.store(false, Ordering::SeqCst);
         let Some(mut state) = guard.take() else { return };
-        let is_silent = state.silence(self.link.uptime.now_s()).for_s > Timeouts::STALLED_S;
+        let is_silent = state.silence(self.link.uptime.now_s()).for_s > state.health.timeouts.stalled_s();
         state.queue.abort_writes(OUT, "the disk has been released");
         state.queue.abort_reads(OUT, "the disk has been released", |_| true);
         drop((guard, state));
@@ -208,7 +208,7 @@ impl Disk {
                 state.detach(now_s);
                 state.health.retry_now();
                 if let Some(named) = &named {
-                    state.health.timeouts = Timeouts::new(named.device.timeout(), self.model.is_rotational());
+                    state.health.timeouts = Timeouts::of(&*named.device, self.model.is_rotational());
                     *self.path.lock() = Some(named.path.clone());
                 }
                 state.device = named;
@@ -294,7 +294,7 @@ impl Disk {
     pub fn is_waking(&self) -> bool {
         let is_waking = |state: &mut Attached, now_s| {
             let silence = state.silence(now_s);
-            silence.for_s > Timeouts::STALLED_S
+            silence.for_s > state.health.timeouts.stalled_s()
                 && state.health.timeouts.may_sleep(silence.idle_s)
                 && state.trouble(now_s).is_none()
         };

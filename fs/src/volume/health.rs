@@ -100,7 +100,7 @@ impl Health {
         let patience_s = if is_online { timeouts.needed_s() } else { timeouts.erring_s() };
         Condition {
             is_online,
-            is_answering: self.is_readable() && silence.for_s <= Timeouts::STALLED_S,
+            is_answering: self.is_readable() && silence.for_s <= timeouts.stalled_s(),
             has_outage: self.has_outage(),
             is_overdue: has_writes && is_late,
             is_given_up: is_hung || erring_s > timeouts.erring_s(),

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use tactfs_layout::device::Device;
+
 /// Linux's for a SCSI or NVMe command, after which it resets the device and tries again.
 const USUAL_TIMEOUT_S: f64 = 30.0;
 /// A longer gap between two rounds of the watchdog means that the daemon did not run.
@@ -28,18 +30,26 @@ impl Uptime {
 pub(super) struct Timeouts {
     command_s: f64,
     spins: bool,
+    is_remote: bool,
 }
 
 impl Timeouts {
     /// After this long, reads go to another copy if they have one.
-    pub const STALLED_S: f64 = 0.4;
+    const STALLED_S: f64 = 0.4;
+    /// The same for a device with a long queue, and servers that others use too.
+    const REMOTE_STALLED_S: f64 = 2.0;
     /// A disk that has been left alone for this long may have spun down: it is the shortest time that ATA lets one set.
     const MAY_SLEEP_S: f64 = 5.0;
     /// What the slowest disks take to spin up.
     const SPIN_UP_S: f64 = 50.0;
 
-    pub fn new(command: Option<Duration>, spins: bool) -> Self {
-        Self { command_s: command.map_or(USUAL_TIMEOUT_S, |timeout| timeout.as_secs_f64()), spins }
+    pub fn of(device: &dyn Device, spins: bool) -> Self {
+        let command_s = device.timeout().map_or(USUAL_TIMEOUT_S, |timeout| timeout.as_secs_f64());
+        Self { command_s, spins, is_remote: device.shape().is_remote }
+    }
+
+    pub fn stalled_s(self) -> f64 {
+        if self.is_remote { Self::REMOTE_STALLED_S } else { Self::STALLED_S }
     }
 
     /// How long writes wait for a disk that gives errors, if others can take them.

@@ -83,7 +83,8 @@ fn is_network_error(error: &io::Error) -> bool {
         ESHUTDOWN,
         ETIMEDOUT,
     ];
-    error.raw_os_error().is_some_and(|code| codes.contains(&code))
+    // rbd-fuse turns every error into a short read.
+    error.kind() == io::ErrorKind::UnexpectedEof || error.raw_os_error().is_some_and(|code| codes.contains(&code))
 }
 
 impl Worker {

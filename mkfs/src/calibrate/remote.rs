@@ -26,7 +26,8 @@ const STRIDE_BYTES: u64 = 4 * MIB;
 const LONE_BLOCK_AT: u64 = 3 * MIB;
 /// An export may be a whole spinning disk, whose rate falls from its start to its end.
 const REGIONS: u64 = 3;
-const LEAST_FALL: f64 = 1.25;
+/// From each to the next.
+const LEAST_FALL: f64 = 1.08;
 const MOST_RUNS: u64 = 64;
 const WRITING: Duration = Duration::from_secs(3);
 const DEPTH: usize = 8;
@@ -98,12 +99,15 @@ fn places(size_bytes: u64, region: u64) -> (Requests, f64) {
 }
 
 /// `regions` has the place of each and the time that a run took there.
-fn fit(jump_s: f64, regions: &[(f64, f64)]) -> Calibration {
+fn falls(regions: &[(f64, f64)]) -> bool {
+    regions.windows(2).all(|pair| pair[1].1 > LEAST_FALL * pair[0].1)
+}
+
+fn fit(jump_s: f64, regions: &[(f64, f64)], falls: bool) -> Calibration {
     let mean_s = regions.iter().map(|(_, run_s)| run_s).sum::<f64>() / regions.len() as f64;
     let jump_s = jump_s.min(mean_s / 2.0);
     let rate = |run_s: f64| (RUN_BYTES as f64 / (run_s - jump_s).max(run_s / 2.0)).min(MOST_FLAT_BYTES_PER_S);
     let [(first, first_s), (last, last_s)] = [regions[0], regions[regions.len() - 1]];
-    let falls = regions.is_sorted_by_key(|(_, run_s)| *run_s) && last_s > LEAST_FALL * first_s;
     let rate_in = |zone: usize| {
         let along = ((zone as f64 + 0.5) / CURVE_POINTS as f64 - first) / (last - first);
         if falls {
@@ -144,6 +148,8 @@ pub fn measure_remote(disks: &mut [(NamedDevice, Calibration)]) -> io::Result<()
             remote.iter().map(|named| places(named.device.size_bytes(), region)).unzip();
         let traces = perform(&remote, &runs, WRITING, write)?;
         runs.iter_mut().zip(traces).for_each(|(runs, trace)| runs.truncate(trace.made));
+        // The servers have laid them out in the order of writing, which no reader follows.
+        runs.iter_mut().for_each(|runs| runs.shuffle(&mut rand::rng()));
         remote.iter().try_for_each(|named| named.device.flush().map_err(blame(named)))?;
         written.push((runs, middles));
     }
@@ -163,8 +169,10 @@ pub fn measure_remote(disks: &mut [(NamedDevice, Calibration)]) -> io::Result<()
             jumps_s[index] += lone_s[index] / REGIONS as f64;
         }
     }
+    // One alone may seem to by chance.
+    let all_fall = regions.iter().all(|regions| falls(regions));
     for (index, calibration) in calibrations.into_iter().enumerate() {
-        *calibration = fit(jumps_s[index], &regions[index]);
+        *calibration = fit(jumps_s[index], &regions[index], all_fall);
         let mut runs = written.iter().flat_map(|(runs, _)| &runs[index]);
         // It only saves space, and not every client can.
         _ = runs.try_for_each(|&(offset, _)| remote[index].device.discard(offset, STRIDE_BYTES));
@@ -189,7 +197,8 @@ mod tests {
     #[test]
     fn rates_fall_along_a_device_only_if_they_clearly_do() {
         let ends = |times_s: [f64; 3]| {
-            let found = fit(0.01, &Vec::from_iter([0.0, 0.5, 1.0].into_iter().zip(times_s)));
+            let regions = Vec::from_iter([0.0, 0.5, 1.0].into_iter().zip(times_s));
+            let found = fit(0.01, &regions, falls(&regions));
             assert!(found.is_sound() && !found.is_rotational());
             [0, CURVE_POINTS - 1].map(|zone| (found.bytes_per_s[zone] / 1e6).round())
         };

@@ -76,8 +76,11 @@ fn header_at(path: &Path) -> Option<Header> {
 
 /// Takes caches out of a list of a pool's disks, and returns them.
 pub fn take_from(paths: &mut Vec<PathBuf>) -> Vec<PathBuf> {
+    // They are opened in turn, since rbd-fuse can fail an open beside another; but read at once, to spin up together.
+    let devices = Vec::from_iter(paths.iter().map(|path| FileDevice::glance(path).ok()));
+    let is_cache = |device: &Option<FileDevice>| device.as_ref().is_some_and(|device| Header::read(device).is_some());
     let headers = std::thread::scope(|scope| {
-        let threads = Vec::from_iter(paths.iter().map(|path| scope.spawn(|| header_at(path).is_some())));
+        let threads = Vec::from_iter(devices.iter().map(|device| scope.spawn(move || is_cache(device))));
         Vec::from_iter(threads.into_iter().map(|thread| thread.join().unwrap_or(false)))
     });
     let mut is_cache = headers.into_iter();

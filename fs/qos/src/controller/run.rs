@@ -61,6 +61,8 @@ pub(super) struct Visit<'a> {
     pub is_continuous: bool,
     /// Whether it is a cache's read-ahead.
     pub is_ahead_of_program: bool,
+    /// Whether starts are put off.
+    pub is_pressed: bool,
     /// The daemon could not take requests from then until just now.
     pub unheard_since_s: Option<f64>,
 }
@@ -150,11 +152,17 @@ impl Run {
         read.start.abs_diff(self.position) <= self.reordering_bytes(read).max(interleave as u64)
     }
 
-    fn is_probe(&self, course: Course<'_>) -> bool {
+    /// How much of a film is given to a reader that may be a scanner. While starts are put off that is less than its first
+    /// second, or a player of a low rate would begin before it had been admitted.
+    fn probe_bytes(&self, course: Course<'_>, is_pressed: bool) -> u64 {
+        if is_pressed && self.start == 0 { PROBE_BYTES.min(course.fragment(0).end / 2) } else { PROBE_BYTES }
+    }
+
+    fn is_probe(&self, course: Course<'_>, is_pressed: bool) -> bool {
         let is_sparse =
             self.reads >= PROBE_READS && course.time_at(self.position) - course.time_at(self.start) >= PROBE_S;
         let bytes = match course {
-            Course::Timed(_) => PROBE_BYTES.min(course.bytes_per_s()).max(1),
+            Course::Timed(_) => self.probe_bytes(course, is_pressed).min(course.bytes_per_s()).max(1),
             // It may be a segment, whose successors will show the reader's pace.
             Course::Untimed { .. } if !course.presumes_viewers() => 0,
             Course::Untimed { .. } => PROBE_BYTES,
@@ -167,7 +175,7 @@ impl Run {
         // The file has been timed, or has lost its map.
         self.playback.take_if(|playback| course.is_none_or(|course| course.is_timed() != playback.is_timed()));
         if let Some(course) = course {
-            if self.playback.is_none() && (!self.is_probe(course) || visit.is_continuous) {
+            if self.playback.is_none() && (!self.is_probe(course, visit.is_pressed) || visit.is_continuous) {
                 let start_s = course.time_at(read.start.saturating_sub(self.bytes));
                 let is_presumed = course.presumes_viewers() || visit.is_continuous;
                 self.playback = Some(Playback::within(now_s, start_s, course.speeds(), is_presumed, self.waited_s));
@@ -234,6 +242,7 @@ impl Run {
         let is_timed = self.playback.as_ref().is_some_and(Playback::is_timed);
         match self.leading_playback(service).filter(|_| service.slot.is_some()) {
             Some(playback) => Class::Continuous { deadline_s: self.deadline_s(playback, position_s, service) },
+            None if is_timed && service.put_off_s.is_some() && service.is_large => Class::Bulk(service.flow),
             None if self.bytes > if is_timed { PROBE_BYTES } else { INTERACTIVE_BYTES } => Class::Bulk(service.flow),
             None if !is_timed && service.is_large && self.bytes < FIRST_READ_AHEAD_BYTES => Class::Probe,
             None => Class::Interactive,
@@ -301,7 +310,8 @@ impl Run {
         let distance = match (self.reads, self.latest_start) {
             // Enough for a probe, so that a viewer's next request is for its first fragments.
             _ if course.is_some_and(Course::is_timed) && self.playback.is_none() && self.bytes == self.position => {
-                PROBE_BYTES.saturating_sub(self.position)
+                let is_pressed = service.put_off_s.is_some();
+                course.map_or(0, |course| self.probe_bytes(course, is_pressed)).saturating_sub(self.position)
             }
             (1, 0) => FIRST_READ_AHEAD_BYTES,
             (1, _) => 0,

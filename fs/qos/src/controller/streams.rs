@@ -39,6 +39,8 @@ const UNPROVEN_PAUSE_S: f64 = 4.0;
 const LINGER_S: f64 = 12.0;
 /// Streams are turned out only when the disks are this much slower than the least that would refuse them.
 const YIELD_HYSTERESIS: f64 = 1.15;
+/// Members that share servers take speed from each other and give it back within seconds.
+const REMOTE_YIELD_HYSTERESIS: f64 = 1.6;
 
 /// A read that is yet to be answered.
 #[derive(Clone, Debug)]
@@ -216,7 +218,8 @@ impl Controller {
         if now_s >= self.reviewed_s + RETRY_S {
             self.review_idle_clients(now_s);
             self.series.handle_tick(now_s);
-            while self.shed_newest(now_s, pool, YIELD_HYSTERESIS) {}
+            let is_remote = pool.working_disks().iter().any(|disk| disk.model.is_remote());
+            while self.shed_newest(now_s, pool, if is_remote { REMOTE_YIELD_HYSTERESIS } else { YIELD_HYSTERESIS }) {}
         }
     }
 

@@ -75,13 +75,14 @@ impl Arm {
 
     pub fn learn(&mut self, modelled_s: f64, measured_s: f64) {
         if modelled_s > 0.0 {
-            self.learn_slowdown(measured_s / modelled_s, modelled_s * self.slowdown.max(1.0));
+            let sample = (measured_s / modelled_s).min(OUTLIER_FACTOR * self.slowdown);
+            let weight = (modelled_s * self.slowdown.max(1.0) / MEMORY_S).min(0.25);
+            self.slowdown = (self.slowdown + weight * (sample - self.slowdown)).max(MIN_SLOWDOWN);
         }
     }
 
-    /// Takes in one that was seen over `service_s`.
-    pub fn learn_slowdown(&mut self, slowdown: f64, service_s: f64) {
-        let (sample, weight) = (slowdown.min(OUTLIER_FACTOR * self.slowdown), (service_s / MEMORY_S).min(0.25));
-        self.slowdown = (self.slowdown + weight * (sample - self.slowdown)).max(MIN_SLOWDOWN);
+    /// For a device whose speed is learnt in another way.
+    pub fn set_slowdown(&mut self, slowdown: f64) {
+        self.slowdown = slowdown;
     }
 }

@@ -4,6 +4,7 @@
 //! serves them in its own order, so it gets no more than it should finish in a moment. The time that one request takes
 //! then says little: what counts is how much ends while it has all that it may be given.
 
+use super::speed::Speed;
 use crate::request::Operation;
 
 const LEAST_DEPTH: usize = 4;
@@ -11,9 +12,11 @@ pub(super) const MAX_DEPTH: usize = 16;
 const LONGEST_DRAIN_S: f64 = 0.25;
 /// Servers keep copies, or a journal.
 const WRITE_COST: f64 = 2.0;
-pub(super) const SAMPLE_S: f64 = 0.5;
-/// A longer one has had a pause in it, which says nothing of what comes after.
-const LONGEST_SAMPLE_S: f64 = 2.0;
+const MOST_SPEED: f64 = 2.0;
+const SAMPLE_S: f64 = 0.5;
+const SAMPLE_TRANSFERS: usize = 8;
+/// A longer wait for any answer says nothing of what comes after.
+const PAUSE_S: f64 = 2.0;
 /// Members may share servers, so that one is fast while the others are idle. Over this long, striping has all of them busy.
 const SUSTAINED_S: f64 = 2.0;
 
@@ -23,7 +26,9 @@ struct Sample {
     /// In which more was waiting than it could be given.
     full_s: f64,
     modelled_s: f64,
-    has_write: bool,
+    transfers: usize,
+    /// By a write or a pause.
+    is_spoilt: bool,
 }
 
 #[derive(Default)]
@@ -34,14 +39,20 @@ pub(super) struct Pipeline {
     load_s: f64,
     is_full: bool,
     counted_s: f64,
+    silent_s: f64,
     sample: Sample,
     /// How long samples have shown it full, with no other between.
     sustained_s: f64,
+    speed: Speed,
 }
 
 impl Pipeline {
     pub fn load_s(&self) -> f64 {
         self.load_s
+    }
+
+    pub fn slowdown(&self) -> f64 {
+        self.speed.dependable().recip()
     }
 
     pub fn cost_s(operation: Operation, modelled_s: f64) -> f64 {
@@ -51,19 +62,20 @@ impl Pipeline {
     fn count_time(&mut self, now_s: f64) {
         let elapsed_s = now_s - std::mem::replace(&mut self.counted_s, now_s);
         if self.depth > 0 {
+            self.silent_s += elapsed_s;
             self.sample.elapsed_s += elapsed_s;
             self.sample.full_s += if self.is_full { elapsed_s } else { 0.0 };
-            self.sample.has_write |= self.writes > 0;
+            self.sample.is_spoilt |= self.writes > 0 || self.silent_s > PAUSE_S;
         } else if elapsed_s > SAMPLE_S {
             self.sustained_s = 0.0;
         }
     }
 
     /// Whether it may be given one more, which is waiting.
-    pub fn admits(&mut self, now_s: f64, cost_s: f64, slowdown: f64) -> bool {
+    pub fn admits(&mut self, now_s: f64, cost_s: f64) -> bool {
         self.count_time(now_s);
         self.is_full = self.depth >= MAX_DEPTH
-            || (self.depth >= LEAST_DEPTH && (self.load_s + cost_s) * slowdown > LONGEST_DRAIN_S);
+            || (self.depth >= LEAST_DEPTH && (self.load_s + cost_s) / self.speed.mean() > LONGEST_DRAIN_S);
         !self.is_full
     }
 
@@ -74,22 +86,27 @@ impl Pipeline {
         self.is_full = has_more && self.depth >= LEAST_DEPTH;
     }
 
-    /// Returns the slowdown that a sample has shown, if any.
-    pub fn handle_completion(&mut self, now_s: f64, operation: Operation, cost_s: f64, slowdown: f64) -> Option<f64> {
+    pub fn handle_completion(&mut self, now_s: f64, operation: Operation, cost_s: f64) {
         self.count_time(now_s);
-        (self.depth, self.is_full) = (self.depth - 1, false);
+        (self.depth, self.is_full, self.silent_s) = (self.depth - 1, false, 0.0);
         self.writes -= usize::from(operation != Operation::Read);
         self.load_s = if self.depth > 0 { self.load_s - cost_s } else { 0.0 };
         self.sample.modelled_s += cost_s;
-        if self.sample.elapsed_s < SAMPLE_S {
-            return None;
+        self.sample.transfers += 1;
+        if self.sample.elapsed_s >= SAMPLE_S && self.sample.transfers >= SAMPLE_TRANSFERS {
+            self.end_sample();
         }
-        let Sample { elapsed_s, full_s, modelled_s, has_write } = std::mem::take(&mut self.sample);
+    }
+
+    fn end_sample(&mut self) {
+        let Sample { elapsed_s, full_s, modelled_s, is_spoilt, .. } = std::mem::take(&mut self.sample);
         let was_full = full_s > elapsed_s / 2.0;
         self.sustained_s = if was_full { self.sustained_s + elapsed_s } else { 0.0 };
-        let (seen, least) =
-            (elapsed_s / modelled_s, if self.sustained_s >= SUSTAINED_S { 0.0 } else { slowdown.min(1.0) });
+        let most = if self.sustained_s >= SUSTAINED_S { MOST_SPEED } else { self.speed.mean().max(1.0) };
+        let seen = (modelled_s / elapsed_s).min(most);
         // One that was not full could have done more, so it can only show that it is faster than we thought.
-        (!has_write && elapsed_s < LONGEST_SAMPLE_S && (was_full || seen < slowdown)).then_some(seen.max(least))
+        if !is_spoilt && (was_full || seen > self.speed.mean()) {
+            self.speed.handle_sample(seen, elapsed_s);
+        }
     }
 }

@@ -78,6 +78,7 @@ impl Session {
             put_off_s: None,
             is_large: true,
             is_ahead_of_program: false,
+            is_pressed: false,
             lookahead,
             spare_s: 0.0,
             read_ahead_limit_bytes: 64 * MIB,
@@ -98,6 +99,7 @@ impl Session {
             course,
             is_continuous,
             is_ahead_of_program,
+            is_pressed: false,
             unheard_since_s,
         });
         self.changes_s.extend((self.reader.is_playing() != was_playing).then_some(asked_s));

@@ -42,7 +42,9 @@ impl Controller {
         let Client { requester, reader, .. } = self.clients.get_mut(&handle)?;
         let (is_ahead_of_program, had_playback) = (*requester != Requester::Program, reader.playback().is_some());
         let (is_continuous, unheard_since_s) = (intent == Intent::Continuous, self.lateness.unheard_since_s(now_s));
-        let visit = Visit { now_s, read: &range, course, is_continuous, is_ahead_of_program, unheard_since_s };
+        let is_pressed = self.starts.put_off_s().is_some();
+        let visit =
+            Visit { now_s, read: &range, course, is_continuous, is_ahead_of_program, is_pressed, unheard_since_s };
         let given_up = reader.handle_read(visit);
         self.commands.extend(given_up.into_iter().map(|range| Command::Withdraw { file: handle.file, range }));
 
