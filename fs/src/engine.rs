@@ -26,6 +26,7 @@ mod settling;
 mod shared;
 mod state;
 mod status;
+mod stocking;
 mod surveying;
 mod waking;
 

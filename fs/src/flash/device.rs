@@ -34,7 +34,9 @@ pub(crate) struct Flash(Arc<Shared>);
 
 struct Shared {
     shelf: RwLock<Option<Arc<Shelf>>>,
-    /// Held while a shelf is opened, saved or closed. Has why the last one was given up.
+    /// Held while a shelf is opened, saved or closed.
+    tending: Mutex<()>,
+    /// Why the last one was given up.
     trouble: Mutex<Option<String>>,
     /// Data of later generations is not cached, since a crash would let other data have the same name.
     durable_generation: AtomicU64,
@@ -68,8 +70,18 @@ pub struct CacheFigures {
 impl Flash {
     /// Its index may take `memory_bytes`, and data on its way there as much again.
     pub fn new(disks: Arc<Disks>, memory_bytes: u64, clock: Clock) -> Self {
-        let (shelf, trouble, durable_generation, errors, rounds) = Default::default();
-        Self(Arc::new(Shared { shelf, trouble, durable_generation, errors, rounds, disks, memory_bytes, clock }))
+        let (shelf, tending, trouble, durable_generation, errors, rounds) = Default::default();
+        Self(Arc::new(Shared {
+            shelf,
+            tending,
+            trouble,
+            durable_generation,
+            errors,
+            rounds,
+            disks,
+            memory_bytes,
+            clock,
+        }))
     }
 
     pub(super) fn shelf(&self) -> Option<Arc<Shelf>> {
@@ -86,15 +98,15 @@ impl Flash {
 
     /// Waits for the device. `is_mounting` says that this mount has made no commit yet.
     pub fn attach(&self, named: NamedDevice, header: Header, ancestry: Ancestry, is_mounting: bool) -> io::Result<()> {
-        let mut trouble = self.0.trouble.lock();
+        let _tending = self.0.tending.lock();
         let disk = self.0.disks.start_joining(named, &header.calibration)?;
         let shelf = opening::open(disk, header, ancestry, is_mounting, self.0.memory_bytes, self.0.clock.now_s());
         // A crash from now on must not find the catalogue of a pool that was closed.
         shelf.save(self.0.clock.now_s(), ancestry.lineage, 0).inspect_err(|error| {
-            *trouble = Some(shelf.disk.trouble().unwrap_or(error.to_string()));
+            *self.0.trouble.lock() = Some(shelf.disk.trouble().unwrap_or(error.to_string()));
             shelf.disk.stop();
         })?;
-        *trouble = None;
+        *self.0.trouble.lock() = None;
         let former = self.0.shelf.write().replace(Arc::new(shelf));
         former.inspect(|former| former.disk.stop());
         Ok(())
@@ -102,7 +114,7 @@ impl Flash {
 
     /// To be called often. Writes the catalogue when that is due, and gives up a device that does not work.
     pub fn tend(&self, ancestry: Ancestry) {
-        let (mut trouble, now_s) = (self.0.trouble.lock(), self.0.clock.now_s());
+        let (_tending, now_s) = (self.0.tending.lock(), self.0.clock.now_s());
         let Some(shelf) = self.shelf() else { return };
         let is_due = {
             let books = &mut *shelf.books.lock();
@@ -115,9 +127,9 @@ impl Flash {
             tracing::warn!(
                 "the cache ({path:?}): {cause}; nothing is lost, and the disks serve everything until it is back"
             );
-            *self.0.shelf.write() = None;
             self.0.errors.fetch_add(1, Ordering::Relaxed);
-            *trouble = Some(cause);
+            *self.0.trouble.lock() = Some(cause);
+            *self.0.shelf.write() = None;
             shelf.disk.stop();
         }
     }
@@ -137,8 +149,8 @@ impl Flash {
     }
 
     fn release(&self, last_write: impl FnOnce(&Shelf) -> io::Result<()>) {
-        let mut trouble = self.0.trouble.lock();
-        *trouble = None;
+        let _tending = self.0.tending.lock();
+        *self.0.trouble.lock() = None;
         let Some(shelf) = self.0.shelf.write().take() else { return };
         if let Err(error) = last_write(&shelf) {
             tracing::warn!("the cache could not be written as it was let go: {error}; nothing is lost");
@@ -153,7 +165,7 @@ impl Flash {
 
     /// Why the last device was given up.
     pub fn trouble(&self) -> Option<String> {
-        self.0.trouble.try_lock().and_then(|trouble| trouble.clone())
+        self.0.trouble.lock().clone()
     }
 
     /// Wrong checksums, bad sectors and outages since mounting.

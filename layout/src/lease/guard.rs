@@ -52,6 +52,8 @@ struct Shared {
     renewed: Mutex<Option<Moment>>,
     /// The same for a look at the claim alone, which is enough for reading.
     checked: Mutex<Option<Moment>>,
+    /// When a request last failed.
+    failed: Mutex<Option<Moment>>,
     /// The claim and the beat that a reader found first.
     first_seen: Mutex<Option<[Found; 2]>>,
 }
@@ -136,8 +138,17 @@ impl Shared {
         self.check_claim().map(|()| *self.renewed.lock() = Some(began))
     }
 
+    fn noting_failure(&self, outcome: io::Result<()>) -> io::Result<()> {
+        outcome.inspect_err(|_| *self.failed.lock() = Some(Moment::now()))
+    }
+
+    /// One that is in trouble may be let go only to be opened anew, and its pool is then still held.
+    fn is_working(&self) -> bool {
+        self.device().is_present() && !is_recent(&self.failed, TERM) && self.lease.loss().is_none()
+    }
+
     fn release(&self) -> io::Result<()> {
-        if self.lease.0.role == Role::Writer && self.lease.loss().is_none() && is_recent(&self.renewed, TERM) {
+        if self.lease.0.role == Role::Writer && self.is_working() && is_recent(&self.renewed, TERM) {
             Mark { is_released: true, ..self.lease.0.own.clone() }.write(self.device(), BEAT)?;
             self.device().flush()?;
         }
@@ -147,15 +158,15 @@ impl Shared {
 
 impl Guard {
     pub fn start(named: NamedDevice, lease: Lease, has_claimed: bool) -> io::Result<Self> {
-        let (renewal, (renewed, checked, first_seen)) =
+        let (renewal, (renewed, checked, failed, first_seen)) =
             (Mutex::new(Renewal { has_claimed, beats: 0 }), Default::default());
-        let shared = Arc::new(Shared { named, lease, renewal, renewed, checked, first_seen });
+        let shared = Arc::new(Shared { named, lease, renewal, renewed, checked, failed, first_seen });
         let ((stop, stopping), (running, stopped), own) = (mpsc::channel(), mpsc::channel::<()>(), shared.clone());
         std::thread::Builder::new().name("lease".into()).spawn(move || {
             // A failure shows in the next request, if that finds the lease run out.
             let mut wait = if has_claimed { BEAT_INTERVAL } else { Duration::ZERO };
             while stopping.recv_timeout(std::mem::replace(&mut wait, BEAT_INTERVAL)) == Err(RecvTimeoutError::Timeout) {
-                _ = own.renew(Duration::ZERO);
+                _ = own.noting_failure(own.renew(Duration::ZERO));
             }
             _ = own.release();
             drop((own, running));
@@ -182,7 +193,7 @@ impl Guard {
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        let is_working = self.shared.device().is_present() && is_recent(&self.shared.checked, BEAT_INTERVAL * 2);
+        let is_working = self.shared.is_working() && is_recent(&self.shared.checked, BEAT_INTERVAL * 2);
         self.stop = None;
         if is_working {
             _ = self.stopped.get_mut().recv_timeout(FAREWELL);
@@ -197,7 +208,7 @@ impl Device for Guard {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let shared = &*self.shared;
-        shared.device().read_at(offset, buffer)?;
+        shared.noting_failure(shared.device().read_at(offset, buffer))?;
         // Afterwards, so that what another host has written is never taken for damage.
         match shared.lease.check().map(|()| *shared.checked.lock())? {
             Some(checked) if checked.is_within(TERM) => Ok(()),
@@ -208,12 +219,12 @@ impl Device for Guard {
 
     fn write_at(&self, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
         self.hold()?;
-        self.shared.device().write_at(offset, parts)
+        self.shared.noting_failure(self.shared.device().write_at(offset, parts))
     }
 
     /// What was written counts as durable only if whoever comes next is sure to find it.
     fn flush(&self) -> io::Result<()> {
-        self.shared.device().flush()?;
+        self.shared.noting_failure(self.shared.device().flush())?;
         self.hold()
     }
 

@@ -84,10 +84,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     assembly.pool.holder = assembly.lease.as_ref().map(|lease| lease.holder().clone());
     let uses_cache = is_on("ssd_cache")?.unwrap_or(true);
-    let mut named_caches = Vec::new();
     if let Some(mark) = assembly.pool.cache.as_ref().filter(|_| uses_cache) {
         assembly.cache = disks::cache::find(mark, &disks::cache::take_from(&mut arguments.disks.clone()));
-        named_caches = assembly.cache.iter().map(|(named, _)| named.path.clone()).collect();
         if assembly.cache.is_none() {
             tracing::warn!("going on without the cache ({:?}), which is missing or in use; nothing is lost", mark.path);
         }
@@ -117,7 +115,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if let Err(error) = lookout.start(engine.clone()) {
         tracing::warn!("disks that come back under other names will not be found: {error}");
     }
-    if uses_cache && let Err(error) = CacheLookout::start(engine.clone(), named_caches) {
+    if uses_cache && let Err(error) = CacheLookout::start(engine.clone()) {
         tracing::warn!("a cache that comes back will not be found: {error}");
     }
     let _hook = UmountHook::add(&mount.source(), mount.directory().into());

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a failed step should fail the test")]
 
 mod crowds;
+mod followers;
 mod read_ahead;
 mod recorders;
 mod stalls;

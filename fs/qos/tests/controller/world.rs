@@ -103,11 +103,13 @@ pub struct Disks {
     model: Arc<DiskModel>,
     pub is_troubled: bool,
     pub cache_bytes: u64,
+    /// What a cache device has of every file, if there is one.
+    pub cached: Option<Range<u64>>,
 }
 
 impl Default for Disks {
     fn default() -> Self {
-        Self { model: Arc::new(DiskModel::hdd_7200()), is_troubled: false, cache_bytes: 900 << 20 }
+        Self { model: Arc::new(DiskModel::hdd_7200()), is_troubled: false, cache_bytes: 900 << 20, cached: None }
     }
 }
 
@@ -134,6 +136,19 @@ impl Pool for Disks {
 
     fn troubled_disk(&self) -> Option<usize> {
         self.is_troubled.then_some(0)
+    }
+
+    fn cache_disk(&self) -> Option<WorkingDisk> {
+        let model = self.cached.as_ref().map(|_| Arc::new(DiskModel::ssd()))?;
+        Some(WorkingDisk { id: 1, model, occupied: 0..1 << 30, slowdown: 1.0 })
+    }
+
+    fn cached_stretches(&self, _: u64) -> Vec<Range<u64>> {
+        Vec::from_iter(self.cached.clone())
+    }
+
+    fn is_cache_filled_by_viewers(&self) -> bool {
+        self.cached.is_some()
     }
 }
 

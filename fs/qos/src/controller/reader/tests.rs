@@ -78,7 +78,6 @@ impl Session {
             put_off_s: None,
             is_large: true,
             is_ahead_of_program: false,
-            is_pressed: false,
             lookahead,
             spare_s: 0.0,
             read_ahead_limit_bytes: 64 * MIB,
