@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use uuid::Uuid;
 
@@ -14,17 +13,11 @@ use crate::device::Device;
 pub use crate::label::Label;
 use crate::label::roots_from;
 use crate::lease::Lease;
+pub use crate::named_device::NamedDevice;
 use crate::page_table::Root;
 use crate::recognition::{Failure, Recognised, is_partition, recognise};
 use crate::superblock::{Member, Pool, Standing, Superblock, Unusable};
 use crate::units::BLOCK;
-
-/// An open device, and the name by which the user knows it.
-#[derive(Clone)]
-pub struct NamedDevice {
-    pub path: PathBuf,
-    pub device: Arc<dyn Device>,
-}
 
 /// A pool's disks. The vectors are indexed as its members are.
 #[derive(Clone)]

@@ -2,6 +2,9 @@
 
 use crc_fast::{CrcAlgorithm, Digest};
 
+/// Of a record that begins with its magic number and its checksum.
+pub(crate) const CHECKSUMMED: std::ops::RangeFrom<usize> = 16..;
+
 /// CRC-64/NVME, for superblocks and metadata pages.
 pub(crate) fn of_metadata(bytes: &[u8]) -> u64 {
     crc_fast::checksum(CrcAlgorithm::Crc64Nvme, bytes)

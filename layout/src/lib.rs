@@ -32,6 +32,7 @@ pub mod item;
 mod label;
 #[doc(hidden)]
 pub mod lease;
+mod named_device;
 mod node;
 mod page_reader;
 mod page_set;

@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use crate::buffer::Buffer;
 use crate::calibration::{CURVE_POINTS, Calibration};
-use crate::checksum;
+use crate::checksum::{self, CHECKSUMMED};
 use crate::extent::MAX_COPIES;
 use crate::group::MAX_PARITIES;
 use crate::page_table::{Pointer, Root};
@@ -104,7 +104,6 @@ struct Record {
 }
 
 const _: () = assert!(size_of::<Record>() == BLOCK as usize);
-const CHECKSUMMED: std::ops::RangeFrom<usize> = 16..;
 
 fn padded<const N: usize>(text: impl AsRef<[u8]>) -> [u8; N] {
     std::array::from_fn(|at| text.as_ref().get(at).copied().unwrap_or(0))

@@ -10,7 +10,7 @@ mod reordering;
 mod speed;
 
 use self::in_drive::InDrive;
-use self::pipeline::Pipeline;
+use self::pipeline::{Charge, Pipeline};
 use self::reordering::{MAX_DEPTH, Reordering};
 pub use crate::discipline::RESERVED_SHARE;
 use crate::discipline::{Choice, Discipline, Served};
@@ -49,7 +49,7 @@ pub struct Receipt {
     in_flight: usize,
     number: u64,
     /// What the pipeline was charged, if there is one.
-    piped: (Operation, f64),
+    charge: Charge,
 }
 
 pub struct Scheduler<T> {
@@ -187,7 +187,7 @@ impl<T> Scheduler<T> {
     pub fn handle_completion(&mut self, now_s: f64, receipt: Receipt) {
         self.in_drive.handle_completion(now_s, receipt.number);
         if let Some(pipeline) = &mut self.pipeline {
-            pipeline.handle_completion(now_s, receipt.piped.0, receipt.piped.1);
+            pipeline.handle_completion(now_s, receipt.started_s, receipt.charge);
             return self.queue.arm.set_slowdown(pipeline.slowdown());
         }
         let previous_s = std::mem::replace(&mut self.completed_s, now_s);
@@ -219,9 +219,16 @@ impl<T> Scheduler<T> {
             Choice::Idle => return Poll::Idle,
         };
         if let Some(pipeline) = &mut self.pipeline {
-            let request = self.queue.request(ticket);
-            let cost_s = Pipeline::cost_s(request.operation, self.queue.arm.modelled_s(self.queue.arm.offset, request));
-            return if pipeline.admits(now_s, cost_s) { self.dispatch(now_s, ticket, false) } else { Poll::Idle };
+            let Queue { arm, continuous, writes_end_s, .. } = &self.queue;
+            let mut is_admitted = |&ticket: &Ticket| {
+                let request = self.queue.request(ticket);
+                pipeline.admits(now_s, Charge::of(request, arm.modelled_s(arm.offset, request)))
+            };
+            // There may be room for a stream where there is none for others.
+            let ticket = Some(ticket)
+                .filter(&mut is_admitted)
+                .or_else(|| continuous.outlook(*writes_end_s, arm).next.filter(is_admitted));
+            return ticket.map_or(Poll::Idle, |ticket| self.dispatch(now_s, ticket, false));
         }
         if let Some(reordering) = &self.reordering {
             let depth = reordering.depth_for(now_s, self.queue.request(ticket));
@@ -274,13 +281,12 @@ impl<T> Scheduler<T> {
                 self.queue.writes_end_s = self.queue.writes_end_s.max(now_s) + cost_s.max(modelled_s);
             }
         }
-        let piped = (request.operation, Pipeline::cost_s(request.operation, modelled_s));
-        self.pipeline
-            .iter_mut()
-            .for_each(|pipeline| pipeline.handle_dispatch(piped.0, piped.1, !self.queue.is_empty()));
+        let charge = Charge::of(&request, modelled_s);
+        self.pipeline.iter_mut().for_each(|pipeline| pipeline.handle_dispatch(now_s, charge, !self.queue.is_empty()));
         let number = self.in_drive.handle_dispatch(now_s + if is_loose { LOOSE_S } else { cost_s }, is_loose);
         let modelled_s = (request.operation == Operation::Read && !self.in_drive.has_loose()).then_some(modelled_s);
-        let receipt = Receipt { started_s: now_s, modelled_s, is_loose, in_flight: self.in_drive.len(), number, piped };
+        let receipt =
+            Receipt { started_s: now_s, modelled_s, is_loose, in_flight: self.in_drive.len(), number, charge };
         Poll::Serve(Transfer { request, payloads, receipt })
     }
 

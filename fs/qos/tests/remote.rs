@@ -13,12 +13,14 @@ struct Cluster {
     free_s: f64,
     answers: VecDeque<(f64, Receipt)>,
     offset: u64,
+    /// Every so many reads is a stream's.
+    stream_every: Option<u64>,
 }
 
 impl Cluster {
     fn measured_at(bytes_per_s: f64) -> Self {
         let scheduler = Scheduler::new(DiskModel::measured(1 << 50, 0.0, 1e-5, &[0.0], &[bytes_per_s]).remote());
-        Self { scheduler, now_s: 0.0, free_s: 0.0, answers: VecDeque::new(), offset: 0 }
+        Self { scheduler, now_s: 0.0, free_s: 0.0, answers: VecDeque::new(), offset: 0, stream_every: None }
     }
 
     /// Keeps `wanted` reads outstanding. Returns the bytes per second, and the longest that a read was in the device.
@@ -26,12 +28,13 @@ impl Cluster {
         let (end_s, mut outstanding, mut bytes, mut longest_s) = (self.now_s + seconds, 0, 0, 0.0_f64);
         while self.now_s < end_s || outstanding > 0 {
             while outstanding < wanted && self.now_s < end_s {
-                let request = Request {
-                    operation: Operation::Read,
-                    offset: self.offset,
-                    bytes: PIECE_BYTES,
-                    class: Class::Bulk(Flow(0)),
+                let class = match self.stream_every {
+                    Some(every) if (self.offset / PIECE_BYTES).is_multiple_of(every) => {
+                        Class::Continuous { deadline_s: self.now_s + 1.0 }
+                    }
+                    _ => Class::Bulk(Flow(0)),
                 };
+                let request = Request { operation: Operation::Read, offset: self.offset, bytes: PIECE_BYTES, class };
                 self.scheduler.handle_request(request, ());
                 (self.offset, outstanding) = (request.end(), outstanding + 1);
             }
@@ -55,6 +58,19 @@ fn its_queue_hides_the_latency_of_a_fast_device_and_stays_short_on_a_slow_one() 
         let (got, longest_s) = Cluster::measured_at(bytes_per_s).serve(10.0, 100, latency_s, bytes_per_s);
         assert!(got > 0.95 * bytes_per_s && longest_s < 0.3, "{got} of {bytes_per_s}, {longest_s} s");
     }
+}
+
+#[test]
+fn beside_streams_copies_keep_a_fast_device_busy_and_do_not_pile_up_on_a_slow_one() {
+    let beside_streams = |latency_s, bytes_per_s| {
+        let mut cluster = Cluster { stream_every: Some(10), ..Cluster::measured_at(bytes_per_s) };
+        cluster.serve(10.0, 8, latency_s, bytes_per_s);
+        cluster.serve(30.0, 20, latency_s, bytes_per_s)
+    };
+    assert!(beside_streams(0.05, 1e8).0 > 0.95e8);
+    // The least depth would take 1.3 s.
+    let (got, longest_s) = beside_streams(0.002, 1.6e6);
+    assert!(got > 1.5e6 && longest_s < 1.0, "{got} bytes a second, {longest_s} s");
 }
 
 #[test]

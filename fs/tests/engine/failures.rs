@@ -215,7 +215,7 @@ fn reads_go_round_a_disk_that_hangs() {
 }
 
 #[test]
-fn a_disk_that_may_be_asleep_is_given_20_s_to_spin_up_and_is_put_out_after_30() {
+fn a_disk_that_may_be_asleep_is_given_45_s_to_spin_up_and_is_put_out_after_60() {
     simulate(0..3, |seed| {
         let world = World::formatted(2, 2, seed);
         let spinning = Calibration { rotation_s: 0.008, ..calibration() };
@@ -227,7 +227,7 @@ fn a_disk_that_may_be_asleep_is_given_20_s_to_spin_up_and_is_put_out_after_30() 
         std::thread::scope(|scope| {
             let asleep = world.brake.write();
             let changing = scope.spawn(|| change(1));
-            std::thread::sleep(Duration::from_secs(20));
+            std::thread::sleep(Duration::from_secs(45));
             drop(asleep);
             changing.join().unwrap().unwrap();
         });
@@ -236,7 +236,7 @@ fn a_disk_that_may_be_asleep_is_given_20_s_to_spin_up_and_is_put_out_after_30() 
         std::thread::sleep(Duration::from_secs(90));
         let (_hung, since) = (world.brake.write(), Instant::now());
         change(2).unwrap();
-        assert!((30..40).contains(&since.elapsed().as_secs()));
+        assert!((60..70).contains(&since.elapsed().as_secs()));
         assert_eq!(block_on(engine.status()).disks[0].state, DiskState::Failed);
         engine.close().unwrap();
         let engine = world.open(&[0]);

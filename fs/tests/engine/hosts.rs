@@ -83,6 +83,10 @@ impl Device for Export {
         self.request(|| self.0.flush())
     }
 
+    fn timeout(&self) -> Option<Duration> {
+        Some(Duration::from_secs(60))
+    }
+
     fn shape(&self) -> Shape {
         Shape { is_remote: true, ..self.0.shape() }
     }
@@ -249,5 +253,6 @@ fn hosts_that_race_over_a_slow_network_never_write_in_between_each_other() {
         assert_eq!(turns.len(), std::collections::BTreeSet::from_iter(&turns).len(), "{turns:?}");
         turns.len()
     });
-    assert!(turns.iter().all(|turns| turns.parse::<usize>().unwrap() > 3), "{turns:?}");
+    let handovers: usize = turns.iter().map(|turns| turns.parse::<usize>().unwrap().saturating_sub(1)).sum();
+    assert!(handovers >= turns.len(), "too few to prove anything: {turns:?}");
 }

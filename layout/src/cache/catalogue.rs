@@ -6,8 +6,8 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{CHECKSUMMED, Source};
-use crate::checksum;
+use super::source::Source;
+use crate::checksum::{self, CHECKSUMMED};
 use crate::units::Ino;
 
 const MAGIC: [u8; 8] = *b"TACTCAT\x01";

@@ -9,20 +9,14 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
+use super::claim::{claim, watch};
 use super::mark::{BEAT, CLAIM, Found, Mark};
-use super::{BEAT_INTERVAL, Lease, MARGIN, TERM, claim, watch};
-use crate::assembly::NamedDevice;
+use super::tenure::{BEAT_INTERVAL, MARGIN, Role, TERM, Tenure};
 use crate::device::{Device, Shape};
+use crate::named_device::NamedDevice;
 
 /// How long letting go of a disk that works waits for the lease to be released.
 const FAREWELL: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Role {
-    Writer,
-    /// It leaves no mark, and stops when it finds that a writer has come.
-    Reader,
-}
 
 /// By two clocks, since the one stands still while the machine is suspended, and the other can be set back.
 #[derive(Clone, Copy)]
@@ -45,7 +39,7 @@ struct Renewal {
 
 struct Shared {
     named: NamedDevice,
-    lease: Lease,
+    lease: Arc<Tenure>,
     /// Held throughout one.
     renewal: Mutex<Renewal>,
     /// When the last renewal that succeeded began.
@@ -76,7 +70,7 @@ impl Shared {
 
     fn lose_to(&self, found: &Found) -> io::Error {
         let path = &self.named.path;
-        self.lease.lose(match (found.mark(), self.lease.0.role) {
+        self.lease.lose(match (found.mark(), self.lease.role) {
             (Some(Mark { holder, .. }), Role::Writer) => format!("the pool has been taken over by {holder}"),
             (Some(Mark { holder, .. }), Role::Reader) => format!("the pool is now being written by {holder}"),
             (None, _) => format!("the mark of who holds {path:?} has been overwritten, perhaps by another host"),
@@ -85,14 +79,14 @@ impl Shared {
 
     fn check_claim(&self) -> io::Result<()> {
         let (began, found) = (Moment::now(), Found::read(self.device(), CLAIM)?);
-        if self.lease.0.role == Role::Reader {
+        if self.lease.role == Role::Reader {
             let now = [found, Found::read(self.device(), BEAT)?];
             let first = self.first_seen.lock().get_or_insert_with(|| now.clone()).clone();
             now.iter()
                 .zip(first)
                 .find(|(now, first)| *now != first)
                 .map_or(Ok(()), |(now, _)| Err(self.lose_to(now)))?;
-        } else if found.mark().is_none_or(|claim| claim.token != self.lease.0.own.token) {
+        } else if found.mark().is_none_or(|claim| claim.token != self.lease.own.token) {
             return Err(self.lose_to(&found));
         }
         *self.checked.lock() = Some(began);
@@ -101,7 +95,7 @@ impl Shared {
 
     /// For a disk that was not there when the lease was taken, or has been opened anew.
     fn claim_late(&self) -> io::Result<()> {
-        let (own, found) = (&self.lease.0.own, Found::read(self.device(), CLAIM)?);
+        let (own, found) = (&self.lease.own, Found::read(self.device(), CLAIM)?);
         match found.mark() {
             Some(other) if other.token == own.token => return Ok(()),
             Some(other) if other.epoch >= own.epoch => return Err(self.lose_to(&found)),
@@ -120,7 +114,7 @@ impl Shared {
         self.lease.check()?;
         if is_recent(&self.renewed, age) {
             return Ok(());
-        } else if self.lease.0.role == Role::Reader {
+        } else if self.lease.role == Role::Reader {
             return self.check_claim();
         } else if !renewal.has_claimed {
             self.claim_late()?;
@@ -131,7 +125,7 @@ impl Shared {
         }
         let began = Moment::now();
         renewal.beats += 1;
-        Mark { count: renewal.beats, ..self.lease.0.own.clone() }.write(self.device(), BEAT)?;
+        Mark { count: renewal.beats, ..self.lease.own.clone() }.write(self.device(), BEAT)?;
         if renewal.beats == 1 {
             self.device().flush()?;
         }
@@ -148,8 +142,8 @@ impl Shared {
     }
 
     fn release(&self) -> io::Result<()> {
-        if self.lease.0.role == Role::Writer && self.is_working() && is_recent(&self.renewed, TERM) {
-            Mark { is_released: true, ..self.lease.0.own.clone() }.write(self.device(), BEAT)?;
+        if self.lease.role == Role::Writer && self.is_working() && is_recent(&self.renewed, TERM) {
+            Mark { is_released: true, ..self.lease.own.clone() }.write(self.device(), BEAT)?;
             self.device().flush()?;
         }
         Ok(())
@@ -157,7 +151,7 @@ impl Shared {
 }
 
 impl Guard {
-    pub fn start(named: NamedDevice, lease: Lease, has_claimed: bool) -> io::Result<Self> {
+    pub fn start(named: NamedDevice, lease: Arc<Tenure>, has_claimed: bool) -> io::Result<Self> {
         let (renewal, (renewed, checked, failed, first_seen)) =
             (Mutex::new(Renewal { has_claimed, beats: 0 }), Default::default());
         let shared = Arc::new(Shared { named, lease, renewal, renewed, checked, failed, first_seen });
@@ -178,7 +172,7 @@ impl Guard {
     pub fn hold(&self) -> io::Result<()> {
         let Shared { lease, renewed, .. } = &*self.shared;
         lease.check()?;
-        match lease.0.role {
+        match lease.role {
             Role::Reader => self.shared.check_claim(),
             Role::Writer => {
                 // A renewal may itself be held up for longer than it lasts.

@@ -8,11 +8,11 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::LeaseError;
-use crate::assembly::NamedDevice;
+use super::error::LeaseError;
 use crate::buffer::Buffer;
-use crate::checksum;
+use crate::checksum::{self, CHECKSUMMED};
 use crate::device::Device;
+use crate::named_device::NamedDevice;
 use crate::pool::Holder;
 use crate::superblock::HolderRecord;
 use crate::units::BLOCK;
@@ -21,7 +21,6 @@ use crate::units::BLOCK;
 pub(super) const CLAIM: u64 = 768 << 10;
 pub(super) const BEAT: u64 = 896 << 10;
 const MAGIC: [u8; 8] = *b"TACTOWN\x01";
-const CHECKSUMMED: std::ops::RangeFrom<usize> = 16..;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Mark {

@@ -4,6 +4,7 @@
 //! once. All devices are measured at the same time, since they may share servers and links.
 
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -26,8 +27,8 @@ const STRIDE_BYTES: u64 = 4 * MIB;
 const LONE_BLOCK_AT: u64 = 3 * MIB;
 /// An export may be a whole spinning disk, whose rate falls from its start to its end.
 const REGIONS: u64 = 3;
-/// From each to the next.
-const LEAST_FALL: f64 = 1.08;
+/// From each to the next. More than that is no disk's, but an uneven spread over servers.
+const FALL: Range<f64> = 1.08..1.6;
 const MOST_RUNS: u64 = 64;
 const WRITING: Duration = Duration::from_secs(3);
 const DEPTH: usize = 8;
@@ -100,7 +101,7 @@ fn places(size_bytes: u64, region: u64) -> (Requests, f64) {
 
 /// `regions` has the place of each and the time that a run took there.
 fn falls(regions: &[(f64, f64)]) -> bool {
-    regions.windows(2).all(|pair| pair[1].1 > LEAST_FALL * pair[0].1)
+    regions.windows(2).all(|pair| FALL.contains(&(pair[1].1 / pair[0].1)))
 }
 
 fn fit(jump_s: f64, regions: &[(f64, f64)], falls: bool) -> Calibration {
@@ -203,8 +204,8 @@ mod tests {
             [0, CURVE_POINTS - 1].map(|zone| (found.bytes_per_s[zone] / 1e6).round())
         };
         assert_eq!(
-            [[0.03, 0.04, 0.05], [0.03, 0.05, 0.04], [0.038, 0.04, 0.042]].map(ends),
-            [[103.0, 54.0], [70.0; 2], [70.0; 2]]
+            [[0.03, 0.04, 0.05], [0.03, 0.05, 0.04], [0.038, 0.04, 0.042], [0.02, 0.03, 0.07]].map(ends),
+            [[103.0, 54.0], [70.0; 2], [70.0; 2], [70.0; 2]]
         );
     }
 }

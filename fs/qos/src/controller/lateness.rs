@@ -120,6 +120,11 @@ impl Lateness {
         self.recent.push_back(Delay { stall, ..delay });
     }
 
+    /// The disk that was blamed for the latest delay in a file.
+    pub(super) fn last_blamed(&self, file: u64) -> Option<usize> {
+        self.recent().find(|delay| delay.file == file)?.disk
+    }
+
     pub(super) fn has_just_stalled(&self, now_s: f64, cause: Cause) -> bool {
         self.recent.iter().any(|delay| delay.cause == cause && now_s < delay.ended_s + SPELL_S / 2.0)
     }

@@ -257,8 +257,9 @@ impl Controller {
             let Some(stream) = self.reservations.get(handle) else { continue };
             let is_held_up = self.lateness.unheard_since_s(now_s).is_some();
             let is_waking = !matches!(phase, Phase::Playing) && now_s < self.waking_s + JUST_WOKEN_S;
-            let (disk, is_unreserved) =
-                (pool.troubled_disk().filter(|_| !is_held_up && !is_waking), stream.is_unreserved(now_s));
+            // A wait that a disk began lasts a little beyond its return.
+            let disk = pool.troubled_disk().or(self.lateness.last_blamed(handle.file).filter(|_| stall.count == 0));
+            let (disk, is_unreserved) = (disk.filter(|_| !is_held_up && !is_waking), stream.is_unreserved(now_s));
             let cause = match phase {
                 _ if is_held_up => Cause::Daemon,
                 _ if is_waking => Cause::Waking,

@@ -3,9 +3,12 @@
 //! It has no arm that we could sweep, and needs many requests at once to hide its latency and use all its servers. But it
 //! serves them in its own order, so it gets no more than it should finish in a moment. The time that one request takes
 //! then says little: what counts is how much ends while it has all that it may be given.
+//!
+//! All of those requests may wait for one busy server, and other members' too. So beside streams, the number without a
+//! deadline is halved when an answer is slow, and grows again while none is.
 
 use super::speed::Speed;
-use crate::request::Operation;
+use crate::request::{Class, Operation, Request};
 
 const LEAST_DEPTH: usize = 4;
 pub(super) const MAX_DEPTH: usize = 16;
@@ -19,6 +22,25 @@ const SAMPLE_TRANSFERS: usize = 8;
 const PAUSE_S: f64 = 2.0;
 /// Members may share servers, so that one is fast while the others are idle. Over this long, striping has all of them busy.
 const SUSTAINED_S: f64 = 2.0;
+const SLOW_ANSWER_S: f64 = 2.0 * LONGEST_DRAIN_S;
+/// Streams ask again within this time.
+const STREAMS_S: f64 = 10.0;
+
+/// What the pipeline has to be told again when a transfer ends.
+#[derive(Clone, Copy)]
+pub(super) struct Charge {
+    is_read: bool,
+    has_deadline: bool,
+    cost_s: f64,
+}
+
+impl Charge {
+    pub fn of(request: &Request, modelled_s: f64) -> Self {
+        let is_read = request.operation == Operation::Read;
+        let has_deadline = matches!(request.class, Class::Continuous { .. });
+        Self { is_read, has_deadline, cost_s: modelled_s * if is_read { 1.0 } else { WRITE_COST } }
+    }
+}
 
 #[derive(Default)]
 struct Sample {
@@ -35,6 +57,10 @@ struct Sample {
 pub(super) struct Pipeline {
     depth: usize,
     writes: usize,
+    /// Of those that it has, the ones without a deadline, and how many there may be beyond the first.
+    undated: usize,
+    spare_undated: f64,
+    streams_until_s: f64,
     /// The modelled time of what it has.
     load_s: f64,
     is_full: bool,
@@ -55,10 +81,6 @@ impl Pipeline {
         self.speed.dependable().recip()
     }
 
-    pub fn cost_s(operation: Operation, modelled_s: f64) -> f64 {
-        modelled_s * if operation == Operation::Read { 1.0 } else { WRITE_COST }
-    }
-
     fn count_time(&mut self, now_s: f64) {
         let elapsed_s = now_s - std::mem::replace(&mut self.counted_s, now_s);
         if self.depth > 0 {
@@ -72,24 +94,34 @@ impl Pipeline {
     }
 
     /// Whether it may be given one more, which is waiting.
-    pub fn admits(&mut self, now_s: f64, cost_s: f64) -> bool {
+    pub fn admits(&mut self, now_s: f64, Charge { has_deadline, cost_s, .. }: Charge) -> bool {
         self.count_time(now_s);
         self.is_full = self.depth >= MAX_DEPTH
+            || (!has_deadline && now_s < self.streams_until_s && self.undated as f64 > self.spare_undated)
             || (self.depth >= LEAST_DEPTH && (self.load_s + cost_s) / self.speed.mean() > LONGEST_DRAIN_S);
         !self.is_full
     }
 
     /// `has_more` says whether others are waiting behind it.
-    pub fn handle_dispatch(&mut self, operation: Operation, cost_s: f64, has_more: bool) {
+    pub fn handle_dispatch(&mut self, now_s: f64, Charge { is_read, has_deadline, cost_s }: Charge, has_more: bool) {
         (self.depth, self.load_s) = (self.depth + 1, self.load_s + cost_s);
-        self.writes += usize::from(operation != Operation::Read);
+        self.writes += usize::from(!is_read);
+        self.undated += usize::from(!has_deadline);
+        if has_deadline {
+            self.streams_until_s = now_s + STREAMS_S;
+        }
         self.is_full = has_more && self.depth >= LEAST_DEPTH;
     }
 
-    pub fn handle_completion(&mut self, now_s: f64, operation: Operation, cost_s: f64) {
+    pub fn handle_completion(&mut self, now_s: f64, started_s: f64, Charge { is_read, has_deadline, cost_s }: Charge) {
         self.count_time(now_s);
+        self.undated -= usize::from(!has_deadline);
+        self.spare_undated = match now_s - started_s > SLOW_ANSWER_S {
+            true => self.spare_undated.min(self.depth as f64) / 2.0,
+            false => (self.spare_undated + 0.5 / (1.0 + self.spare_undated)).min(MAX_DEPTH as f64),
+        };
         (self.depth, self.is_full, self.silent_s) = (self.depth - 1, false, 0.0);
-        self.writes -= usize::from(operation != Operation::Read);
+        self.writes -= usize::from(!is_read);
         self.load_s = if self.depth > 0 { self.load_s - cost_s } else { 0.0 };
         self.sample.modelled_s += cost_s;
         self.sample.transfers += 1;

@@ -7,9 +7,9 @@ const FIRST_SWING: f64 = 0.45;
 const PRIOR_S: f64 = 0.5;
 const MEMORY_S: f64 = 8.0;
 /// A steady device's samples swing by this much, since transfers straddle their ends.
-const NOISE: f64 = 0.05;
+const NOISE: f64 = 0.12;
 /// About how far below its mean a slow spell lies.
-const SWINGS_BELOW: f64 = 1.5;
+const SWINGS_BELOW: f64 = 2.0;
 /// Two samples in a row that are slower by this factor are no swing, and are not averaged away.
 const FAR_OFF: f64 = 3.0;
 

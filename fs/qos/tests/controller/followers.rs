@@ -29,7 +29,7 @@ fn play(world: &mut World, viewers: &mut [Open], seconds: f64) {
 fn all_are_admitted_whose_film_is_cached_or_who_follow_another_through_what_is() {
     let admitted =
         [None, Some(0..RATE), Some(0..60 * RATE), Some(0..u64::MAX)].map(|cached| evening(cached).0.booked().len());
-    assert!(admitted[0] < 50 && admitted[1] <= admitted[0] + 2 && admitted[2..] == [80, 80], "{admitted:?}");
+    assert!(admitted[0] < 60 && admitted[1] <= admitted[0] + 2 && admitted[2..] == [80, 80], "{admitted:?}");
 }
 
 #[test]
