@@ -72,11 +72,9 @@ impl<T> Scheduler<T> {
     }
 
     pub fn with_policy(model: DiskModel, policy: Policy) -> Self {
-        let (pipeline, mut queue) = (model.is_remote().then(Pipeline::default), Queue::new(model));
-        pipeline.iter().for_each(|pipeline| queue.arm.set_slowdown(pipeline.slowdown()));
         Self {
-            pipeline,
-            queue,
+            pipeline: model.is_remote().then(Pipeline::default),
+            queue: Queue::new(model),
             payloads: ByTicket::default(),
             discipline: policy.discipline(),
             next_due_s: 0.0,
@@ -107,6 +105,12 @@ impl<T> Scheduler<T> {
     /// Measured over modelled service time.
     pub fn slowdown(&self) -> f64 {
         self.queue.arm.slowdown()
+    }
+
+    /// The same for admission, with a margin if the device is shared.
+    #[doc(hidden)]
+    pub fn slowdown_to_count_on(&self) -> f64 {
+        self.pipeline.as_ref().map_or(self.slowdown(), Pipeline::slowdown_to_count_on)
     }
 
     pub fn handle_request(&mut self, request: Request, payload: T) -> Ticket {
@@ -210,8 +214,7 @@ impl<T> Scheduler<T> {
 
     pub fn poll(&mut self, now_s: f64) -> Poll<T> {
         if let Some(pipeline) = &self.pipeline {
-            // What is given now waits behind all that.
-            self.queue.writes_end_s = now_s + pipeline.load_s() * self.queue.arm.slowdown();
+            self.queue.writes_end_s = now_s + pipeline.wait_s();
         }
         let ticket = match self.discipline.choose(now_s, &self.queue) {
             Choice::Serve(ticket) => ticket,

@@ -87,7 +87,7 @@ fn the_model_follows_a_cluster_that_others_load_and_leave_and_one_that_was_measu
         let mut cluster = Cluster::measured_at(measured);
         for bytes_per_s in speeds {
             cluster.serve(40.0, 100, 0.005, bytes_per_s);
-            let believed = measured / cluster.scheduler.slowdown();
+            let believed = measured / cluster.scheduler.slowdown_to_count_on();
             assert!((0.9..1.1).contains(&(believed / bytes_per_s)), "{believed} for {bytes_per_s}");
         }
     }

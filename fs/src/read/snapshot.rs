@@ -132,7 +132,7 @@ impl controller::Pool for PoolSnapshot<'_> {
         let describe = |id: DiskId| {
             let (disk, blocks) = (self.backing.members.disk(id), self.backing.space.allocator().occupied_on(id));
             let occupied = blocks.start * BLOCK..blocks.end * BLOCK;
-            WorkingDisk { id: id.index(), model: disk.model.clone(), occupied, slowdown: disk.slowdown() }
+            WorkingDisk { id: id.index(), model: disk.model.clone(), occupied, slowdown: disk.slowdown_to_count_on() }
         };
         let (members, pool) = (self.backing.members, self.backing.members.pool());
         let mut disks: Vec<WorkingDisk> = members.working().map(describe).collect();

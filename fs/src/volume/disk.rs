@@ -330,6 +330,10 @@ impl Disk {
     pub fn slowdown(&self) -> f64 {
         self.with_state(|state, _| state.queue.scheduler.slowdown()).unwrap_or(1.0)
     }
+
+    pub fn slowdown_to_count_on(&self) -> f64 {
+        self.with_state(|state, _| state.queue.scheduler.slowdown_to_count_on()).unwrap_or(1.0)
+    }
 }
 
 /// Its free space. What is given here must not have been allocated again yet.

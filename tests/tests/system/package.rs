@@ -45,6 +45,9 @@ fn the_guide_works_as_written_once_the_package_is_installed() {
         mkdir -p /srv/old/films /etc/cron.d && cp film /srv/old/films
         # No systemd runs here.
         systemctl() { :; }
+        # Nor do these disks spin.
+        hdparm() { :; }
+        mount -t tmpfs none /var/cache
     ";
     let after = "
         cmp film /srv/media/films/film

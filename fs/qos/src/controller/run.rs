@@ -61,8 +61,9 @@ pub(super) struct Visit<'a> {
     pub is_continuous: bool,
     /// Whether it is a cache's read-ahead.
     pub is_ahead_of_program: bool,
-    /// Whether starts are put off.
+    /// Whether starts are put off, or slow.
     pub is_pressed: bool,
+    pub is_large: bool,
     /// The daemon could not take requests from then until just now.
     pub unheard_since_s: Option<f64>,
 }
@@ -175,7 +176,11 @@ impl Run {
         // The file has been timed, or has lost its map.
         self.playback.take_if(|playback| course.is_none_or(|course| course.is_timed() != playback.is_timed()));
         if let Some(course) = course {
-            if self.playback.is_none() && (!self.is_probe(course, visit.is_pressed) || visit.is_continuous) {
+            // A player would begin with the answer to this read, and the rest would be put off.
+            let completes_start = (visit.is_pressed && visit.is_large && course.is_timed() && self.start == 0)
+                && read.end >= course.fragment(0).end;
+            let is_probe = self.is_probe(course, visit.is_pressed) && !completes_start;
+            if self.playback.is_none() && (!is_probe || visit.is_continuous) {
                 let start_s = course.time_at(read.start.saturating_sub(self.bytes));
                 let is_presumed = course.presumes_viewers() || visit.is_continuous;
                 self.playback = Some(Playback::within(now_s, start_s, course.speeds(), is_presumed, self.waited_s));

@@ -122,6 +122,10 @@ pub trait Pool {
     fn troubled_disk(&self) -> Option<usize>;
 
     /// Whether one does not answer, and spinning up would explain that.
+    fn has_remote_disk(&self) -> bool {
+        self.working_disks().iter().any(|disk| disk.model.is_remote())
+    }
+
     fn has_waking_disk(&self) -> bool {
         false
     }

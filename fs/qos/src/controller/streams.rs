@@ -205,7 +205,10 @@ impl Controller {
         self.starts.handle_tick(now_s, self.reservations.load(|| Capacity::of(self.limits, pool)));
         self.review_some_followers(pool);
         let slack_s = pool.slack_s();
-        let is_felt = slack_s < -DOUBTED_LATENESS_S || self.lateness.has_just_stalled(now_s, Cause::Load);
+        // Over a network, slack is a far rougher guess than on a disk.
+        let is_remote = pool.has_remote_disk();
+        let is_late = slack_s < -DOUBTED_LATENESS_S;
+        let is_felt = (is_late && !is_remote) || self.lateness.has_just_stalled(now_s, Cause::Load);
         if self
             .strain
             .handle_slack(now_s, slack_s)
@@ -218,8 +221,8 @@ impl Controller {
         if now_s >= self.reviewed_s + RETRY_S {
             self.review_idle_clients(now_s);
             self.series.handle_tick(now_s);
-            let is_remote = pool.working_disks().iter().any(|disk| disk.model.is_remote());
-            while self.shed_newest(now_s, pool, if is_remote { REMOTE_YIELD_HYSTERESIS } else { YIELD_HYSTERESIS }) {}
+            let hysteresis = if is_remote { REMOTE_YIELD_HYSTERESIS } else { YIELD_HYSTERESIS };
+            while (is_late || !is_remote) && self.shed_newest(now_s, pool, hysteresis) {}
         }
     }
 

@@ -23,6 +23,7 @@ const PAUSE_S: f64 = 2.0;
 /// Members may share servers, so that one is fast while the others are idle. Over this long, striping has all of them busy.
 const SUSTAINED_S: f64 = 2.0;
 const SLOW_ANSWER_S: f64 = 2.0 * LONGEST_DRAIN_S;
+const SLOWEST_MEMORY_S: f64 = 4.0;
 /// Streams ask again within this time.
 const STREAMS_S: f64 = 10.0;
 
@@ -63,6 +64,8 @@ pub(super) struct Pipeline {
     streams_until_s: f64,
     /// The modelled time of what it has.
     load_s: f64,
+    /// The slowest answer to a read, fading.
+    slowest_s: f64,
     is_full: bool,
     counted_s: f64,
     silent_s: f64,
@@ -73,16 +76,22 @@ pub(super) struct Pipeline {
 }
 
 impl Pipeline {
-    pub fn load_s(&self) -> f64 {
-        self.load_s
+    /// How long a request that is given now may wait for the others. They may all be at its server.
+    pub fn wait_s(&self) -> f64 {
+        (self.load_s / self.speed.mean()).max(self.slowest_s.min(PAUSE_S))
     }
 
     pub fn slowdown(&self) -> f64 {
+        self.speed.mean().recip()
+    }
+
+    pub fn slowdown_to_count_on(&self) -> f64 {
         self.speed.dependable().recip()
     }
 
     fn count_time(&mut self, now_s: f64) {
         let elapsed_s = now_s - std::mem::replace(&mut self.counted_s, now_s);
+        self.slowest_s *= (-elapsed_s / SLOWEST_MEMORY_S).exp();
         if self.depth > 0 {
             self.silent_s += elapsed_s;
             self.sample.elapsed_s += elapsed_s;
@@ -116,6 +125,7 @@ impl Pipeline {
     pub fn handle_completion(&mut self, now_s: f64, started_s: f64, Charge { is_read, has_deadline, cost_s }: Charge) {
         self.count_time(now_s);
         self.undated -= usize::from(!has_deadline);
+        self.slowest_s = self.slowest_s.max(if is_read { now_s - started_s } else { 0.0 });
         self.spare_undated = match now_s - started_s > SLOW_ANSWER_S {
             true => self.spare_undated.min(self.depth as f64) / 2.0,
             false => (self.spare_undated + 0.5 / (1.0 + self.spare_undated)).min(MAX_DEPTH as f64),

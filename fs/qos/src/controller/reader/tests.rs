@@ -99,6 +99,7 @@ impl Session {
             is_continuous,
             is_ahead_of_program,
             is_pressed: false,
+            is_large: true,
             unheard_since_s,
         });
         self.changes_s.extend((self.reader.is_playing() != was_playing).then_some(asked_s));

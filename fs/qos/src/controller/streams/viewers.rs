@@ -21,6 +21,8 @@ const SEQUELS_MADE_READY: usize = 4;
 /// How long after it is due a segment is still kept.
 const SEQUEL_KEPT_S: f64 = 8.0;
 
+const REMOTE_HOLD_S: f64 = 1.7;
+
 impl Controller {
     /// Commands the read to be fetched, and whatever should follow it. `None` if the handle is not known.
     pub fn handle_read(
@@ -42,9 +44,18 @@ impl Controller {
         let Client { requester, reader, .. } = self.clients.get_mut(&handle)?;
         let (is_ahead_of_program, had_playback) = (*requester != Requester::Program, reader.playback().is_some());
         let (is_continuous, unheard_since_s) = (intent == Intent::Continuous, self.lateness.unheard_since_s(now_s));
-        let is_pressed = self.starts.put_off_s().is_some();
-        let visit =
-            Visit { now_s, read: &range, course, is_continuous, is_ahead_of_program, is_pressed, unheard_since_s };
+        let is_remote = !had_playback && course.is_some_and(Course::is_timed) && pool.has_remote_disk();
+        let (is_pressed, is_large) = (is_remote || self.starts.put_off_s().is_some(), file.is_large());
+        let visit = Visit {
+            now_s,
+            read: &range,
+            course,
+            is_continuous,
+            is_ahead_of_program,
+            is_pressed,
+            is_large,
+            unheard_since_s,
+        };
         let given_up = reader.handle_read(visit);
         self.commands.extend(given_up.into_iter().map(|range| Command::Withdraw { file: handle.file, range }));
 
@@ -59,7 +70,10 @@ impl Controller {
         let run = self.clients.get_mut(&handle)?.reader.latest_mut()?;
         let position_s = course.map_or(0.0, |course| course.time_at(range.start));
         let starts_playing = service.slot.is_some() && !had_playback && course.is_some_and(Course::is_timed);
+        // Servers answer in their own order, so a late deadline would not put a start off.
+        let is_held = starts_playing && is_remote && position_s < 1.0 && service.put_off_s.take().is_some();
         let held_s = if starts_playing { self.limits.fetching.hold_s() } else { 0.0 };
+        let held_s = if is_held { held_s.max(REMOTE_HOLD_S) } else { held_s };
         run.playback.iter_mut().for_each(|playback| playback.excuse_until(now_s + held_s));
         let read = Read { class: run.class(position_s, service), asked_s: now_s + held_s, run: run.number, position_s };
 
