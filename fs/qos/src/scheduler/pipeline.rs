@@ -24,6 +24,7 @@ const PAUSE_S: f64 = 2.0;
 const SUSTAINED_S: f64 = 2.0;
 const SLOW_ANSWER_S: f64 = 2.0 * LONGEST_DRAIN_S;
 const SLOWEST_MEMORY_S: f64 = 4.0;
+const MARGIN_PER_S: f64 = 0.5;
 /// Streams ask again within this time.
 const STREAMS_S: f64 = 10.0;
 
@@ -86,7 +87,8 @@ impl Pipeline {
     }
 
     pub fn slowdown_to_count_on(&self) -> f64 {
-        self.speed.dependable().recip()
+        // Slow answers show that its servers are unevenly loaded, and streams need each of them on time.
+        (1.0 + MARGIN_PER_S * (self.slowest_s.min(PAUSE_S) - SLOW_ANSWER_S).max(0.0)) / self.speed.dependable()
     }
 
     fn count_time(&mut self, now_s: f64) {
