@@ -7,6 +7,8 @@ use crate::request::{Request, Ticket};
 pub const RESERVED_SHARE: f64 = INTERACTIVE_SHARE + FLOOR_SHARE;
 pub(crate) const INTERACTIVE_SHARE: f64 = 0.1;
 pub(crate) const FLOOR_SHARE: f64 = 0.02;
+/// A remote member gives this part of those shares, since a small read there takes no arm away from the streams.
+pub(crate) const REMOTE_PART: f64 = 0.5;
 
 pub(crate) enum Choice {
     Serve(Ticket),

@@ -19,7 +19,7 @@ use self::rounds::{Joining, Periods, Rounds};
 use crate::ahead::{Ahead, MAX_AHEAD_ROUNDS};
 pub use crate::choice::InvalidChoice;
 use crate::choice::named;
-use crate::discipline::{Discipline, RESERVED_SHARE};
+use crate::discipline::{Discipline, REMOTE_PART, RESERVED_SHARE};
 
 const PRISM_SHARE: f64 = 0.25;
 
@@ -150,6 +150,11 @@ impl Policy {
     /// The part of a disk's time that admission keeps from streams.
     pub fn reserved_share(&self) -> f64 {
         if self.kind == Kind::Prism { self.prism_shares().iter().sum() } else { RESERVED_SHARE }
+    }
+
+    /// The same for a member behind a network.
+    pub(crate) fn remote_share(&self) -> f64 {
+        self.reserved_share() * if self.kind == Kind::Tact { REMOTE_PART } else { 1.0 }
     }
 
     fn prism_shares(&self) -> [f64; 2] {

@@ -114,7 +114,8 @@ impl Capacity {
         let Some(lookahead) = fetching.admissible(self.limits.buffer_bytes(), bytes_per_s) else {
             return Some(Shortage::Disks);
         };
-        let terms = lookahead.terms(policy.reserved_share());
+        let is_remote = self.disks.iter().all(|disk| disk.model.is_remote());
+        let terms = lookahead.terms(if is_remote { policy.remote_share() } else { policy.reserved_share() });
         let (cached, claims): (Vec<&Claim>, Vec<&Claim>) =
             claims.iter().partition(|claim| claim.is_cached && self.cache.is_some());
         if let Some(cache) = &self.cache {

@@ -22,7 +22,7 @@ mod turns;
 use self::lane::Lane;
 use self::share::Share;
 use self::turns::Turns;
-use crate::discipline::{Choice, Discipline, FLOOR_SHARE, INTERACTIVE_SHARE, Served};
+use crate::discipline::{Choice, Discipline, FLOOR_SHARE, INTERACTIVE_SHARE, REMOTE_PART, Served};
 use crate::queue::Queue;
 use crate::queue::deadlines::{Outlook, TIGHT_S};
 use crate::request::{Class, Operation, PIECE_BYTES, Request, Ticket};
@@ -183,10 +183,11 @@ impl Discipline for Tact {
         if queue.chained().any(|ticket| self.interactive.queued.contains(&ticket)) {
             self.interactive.end_gathering();
         }
-        [&mut self.interactive, &mut self.probes].into_iter().for_each(|lane| lane.earn(elapsed_s, ampleness));
+        let earned_s = elapsed_s * if queue.arm.model.is_remote() { REMOTE_PART } else { 1.0 };
+        [&mut self.interactive, &mut self.probes].into_iter().for_each(|lane| lane.earn(earned_s, ampleness));
         [&mut self.bulk_floor, &mut self.background_floor]
             .into_iter()
-            .for_each(|floor| floor.earn(elapsed_s * FLOOR_SHARE));
+            .for_each(|floor| floor.earn(earned_s * FLOOR_SHARE));
         self.is_sweeping &= outlook.next.is_some();
         self.stream_load *= (-elapsed_s / LOAD_MEMORY_S).exp();
         self.next_in_sweep = outlook.next.map(|next| queue.request(next).offset);
