@@ -139,7 +139,9 @@ fn with_film(parity: u8) -> (Arc<World>, Ino, Vec<u8>) {
 
 #[test]
 fn a_lost_shard_costs_one_read_of_parity_in_its_place() {
-    for (parity, without) in [(1, &[3][..]), (2, &[3, 4])] {
+    // On real time, a busy machine makes a disk seem stalled, and others are then read in its place.
+    simulate(0..2, |seed| {
+        let (parity, without) = [(1, &[3][..]), (2, &[3, 4])][seed as usize];
         let (world, ino, film) = with_film(parity);
         let engine = Engine::open(world.assemble(without).unwrap(), &Default::default()).unwrap();
         let read_bytes = || block_on(engine.status()).disks.iter().map(|disk| disk.read_bytes).sum::<u64>();
@@ -150,7 +152,7 @@ fn a_lost_shard_costs_one_read_of_parity_in_its_place() {
         let (read, most) = (read_bytes() - before, film.len() as u64 * if parity == 1 { 21 } else { 30 } / 20);
         assert!(read <= most, "{read} bytes were read");
         engine.close().unwrap();
-    }
+    });
 }
 
 #[test]

@@ -50,6 +50,7 @@ struct Session {
     /// Times at which the reader changed between wanting a reservation and not.
     changes_s: Vec<f64>,
     glitches: u64,
+    is_pressed: bool,
     prefetched_bytes: u64,
     prefetched_as_stream_bytes: u64,
 }
@@ -63,6 +64,7 @@ impl Session {
             disk_bytes_per_s: 2e8,
             changes_s: Vec::new(),
             glitches: 0,
+            is_pressed: false,
             prefetched_bytes: 0,
             prefetched_as_stream_bytes: 0,
         }
@@ -98,7 +100,7 @@ impl Session {
             course,
             is_continuous,
             is_ahead_of_program,
-            is_pressed: false,
+            is_pressed: self.is_pressed,
             is_large: true,
             unheard_since_s,
         });
@@ -131,6 +133,17 @@ impl Session {
         assert!(matches!(self.class(), Class::Continuous { .. }) && self.glitches == 0);
         assert!(self.changes_s.last().is_some_and(|&since_s| since_s <= limit_s), "{:?}", self.changes_s);
     }
+}
+
+#[test]
+fn while_starts_are_put_off_no_player_gets_its_first_second_as_a_probe() {
+    let is_playing_after = |is_pressed, piece| {
+        let mut session = Session { is_pressed, ..Session::new() };
+        session.read(0, piece);
+        session.reader.playback().is_some()
+    };
+    assert!(is_playing_after(true, RATE));
+    assert!(!is_playing_after(true, 64 * KIB) && !is_playing_after(false, RATE));
 }
 
 #[test]
