@@ -15,6 +15,8 @@ const LEAST_SEGMENT_BYTES: u64 = 8 << 10;
 pub(super) struct Writer {
     pub pace: Pace,
     pub first_write_s: Option<f64>,
+    /// Whether that came a segment's time after the first write to the file before.
+    pub is_spaced: bool,
     pub last_write_s: f64,
     appended_bytes: u64,
     /// While a write waits: until when that has been counted.

@@ -67,9 +67,12 @@ impl Controller {
         let Some(began_s) = client.writer.first_write_s.filter(|began_s| now_s < began_s + OVERLAP_S) else { return };
         let before = file.name().and_then(|name| self.series.writer_before(&name, client.opening.opener, began_s));
         let Some((former, before)) = before.and_then(|former| self.clients.remove_entry(&former)) else { return };
-        let is_segment = before.writer.first_write_s.is_some_and(|first_s| began_s >= first_s + SHORTEST_SEGMENT_S);
+        let is_spaced = before.writer.first_write_s.is_some_and(|first_s| began_s >= first_s + SHORTEST_SEGMENT_S);
+        // A muxer writes a small segment only as it closes it, just before it begins the next.
+        let is_segment = is_spaced || before.writer.is_spaced;
         self.clients.entry(handle).and_modify(|client| {
             (client.is_heir, client.is_in_series) = (true, is_segment);
+            client.writer.is_spaced = is_spaced;
             if is_segment {
                 before.writer.pace.carry_on_as(now_s, &mut client.writer.pace);
             }
