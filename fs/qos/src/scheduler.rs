@@ -2,7 +2,8 @@
 //!
 //! A spinning drive gets each request only just before it should finish the last, since firmware would reorder more with no
 //! regard to deadlines; and a write holds the disk for its modelled cost, however soon a cache answers it. Only
-//! probes that have the disk to themselves are left to the firmware. A device behind a network has a [`Pipeline`] instead.
+//! probes or scattered writes that have the disk to themselves are left to the firmware. A device behind a network has a
+//! [`Pipeline`] instead.
 
 mod in_drive;
 mod pipeline;
@@ -11,7 +12,7 @@ mod speed;
 
 use self::in_drive::InDrive;
 use self::pipeline::{Charge, Pipeline};
-use self::reordering::{MAX_DEPTH, Reordering};
+use self::reordering::{LONGEST_DRAIN_S, MAX_DEPTH, REORDERED_PART, Reordering};
 pub use crate::discipline::RESERVED_SHARE;
 use crate::discipline::{Choice, Discipline, Served};
 use crate::disk_model::DiskModel;
@@ -247,15 +248,21 @@ impl<T> Scheduler<T> {
             }
         }
         let is_read = self.queue.request(ticket).operation == Operation::Read;
-        let start_s = self.queue.writes_end_s - if is_read { TURNAROUND_S } else { WRITE_LEAD_S };
+        let write_lead_s = if self.is_collected(now_s, ticket) { LONGEST_DRAIN_S } else { WRITE_LEAD_S };
+        let start_s = self.queue.writes_end_s - if is_read { TURNAROUND_S } else { write_lead_s };
         let start_s = if self.in_drive.len() > 0 { start_s.max(self.next_due_s) } else { start_s };
         let is_rotational = self.queue.arm.model.is_rotational();
         let start_s = if is_rotational { start_s.max(self.in_drive.held_until_s()) } else { start_s };
         if now_s < start_s { Poll::WakeAt(start_s) } else { self.dispatch(now_s, ticket, false) }
     }
 
+    /// Whether it is a write that the drive's cache may put in order with others.
+    fn is_collected(&self, now_s: f64, ticket: Ticket) -> bool {
+        self.reordering.as_ref().is_some_and(|drive| drive.collects(now_s, self.queue.request(ticket), &self.queue))
+    }
+
     fn dispatch(&mut self, now_s: f64, ticket: Ticket, is_loose: bool) -> Poll<T> {
-        let is_chained = self.queue.is_chained(ticket);
+        let (is_chained, is_collected) = (self.queue.is_chained(ticket), self.is_collected(now_s, ticket));
         let Some((mut request, payload)) = self.dequeue(ticket) else { return Poll::Idle };
         self.reordering.iter_mut().for_each(|reordering| reordering.handle_dispatch(now_s, &request, is_chained));
         let mut payloads = vec![payload];
@@ -281,7 +288,9 @@ impl<T> Scheduler<T> {
             self.next_due_s = now_s + (earliest_end_s - TURNAROUND_S).max(TURNAROUND_S);
             if request.operation == Operation::Write {
                 // A write left behind in the cache costs two seeks later, so this errs on the slow side.
-                self.queue.writes_end_s = self.queue.writes_end_s.max(now_s) + cost_s.max(modelled_s);
+                let saved_s = (1.0 - REORDERED_PART) * self.queue.arm.model.position_s(left, request.offset);
+                let write_s = cost_s.max(modelled_s) - if is_collected { saved_s } else { 0.0 };
+                self.queue.writes_end_s = self.queue.writes_end_s.max(now_s) + write_s;
             }
         }
         let charge = Charge::of(&request, modelled_s);
