@@ -154,10 +154,11 @@ impl Reader {
 
     /// The reader of the file that follows this one's, which ends at `joint_s`.
     pub fn into_next_file(mut self, joint_s: f64) -> Self {
-        let leader = self.leader().map(|run| run.number);
+        let (leader, copied_bytes) = (self.leader().map(|run| run.number), self.leader().map_or(0, Run::copied_bytes));
         let playback = self.runs_mut().find(|run| Some(run.number) == leader).and_then(|run| run.playback.take());
         let mut next = Self::default();
         next.begin_run(0, playback);
+        next.runs_mut().for_each(|run| run.copied_before_bytes = copied_bytes);
         next.runs_mut().filter_map(|run| run.playback.as_mut()).for_each(|playback| playback.handle_next_file(joint_s));
         next
     }

@@ -49,6 +49,8 @@ pub(super) struct Run {
     last_reply_s: f64,
     pub playback: Option<Playback>,
     pub last_read_s: f64,
+    /// Of the file before, if it carries on a copy of that.
+    pub copied_before_bytes: u64,
 }
 
 /// One read, and what is known of its handle.
@@ -217,6 +219,10 @@ impl Run {
         !self.is_playing() && self.bytes > INTERACTIVE_BYTES
     }
 
+    pub fn copied_bytes(&self) -> u64 {
+        if self.is_copying() { self.bytes } else { 0 }
+    }
+
     /// Its playback, if that is what it is fetched by.
     fn leading_playback(&self, service: Service) -> Option<&Playback> {
         let is_served = |playback: &Playback| playback.is_timed() || (service.slot.is_some() && playback.is_playing());
@@ -312,7 +318,10 @@ impl Run {
         course: Option<Course<'_>>,
         service: Service,
     ) -> Option<(Range<u64>, Class)> {
+        // Each step of a growing read-ahead waits for other copies' turns, so a copy does not begin again with each file.
+        let carries_on = self.copied_before_bytes > 0 && self.bytes == self.position && !self.is_playing();
         let distance = match (self.reads, self.latest_start) {
+            _ if carries_on => (4 * self.bytes.max(self.copied_before_bytes)).min(service.read_ahead_limit_bytes),
             // Enough for a probe, so that a viewer's next request is for its first fragments.
             _ if course.is_some_and(Course::is_timed) && self.playback.is_none() && self.bytes == self.position => {
                 let is_pressed = service.put_off_s.is_some();
@@ -325,6 +334,7 @@ impl Run {
             _ => self.bytes.min(service.read_ahead_limit_bytes),
         };
         let range = rest.start..rest.end.min(self.position + distance);
-        (rest.start - self.position < distance / 2).then(|| (range, self.class(0.0, service)))
+        let class = if carries_on { Class::Bulk(service.flow) } else { self.class(0.0, service) };
+        (rest.start - self.position < distance / 2).then_some((range, class))
     }
 }

@@ -1,7 +1,7 @@
 //! Who is taken for a viewer, and at what rate.
 
 use rand::prelude::*;
-use tactfs_qos::controller::{Intent, Need};
+use tactfs_qos::controller::{Command, Intent, Need};
 use tactfs_qos::request::Class;
 
 use crate::world::{KIB, Media, RATE, World};
@@ -138,6 +138,23 @@ fn a_copy_of_short_clips_is_bulk_and_takes_no_viewers_stream_as_it_passes() {
     }
     world.assert_booked(RATE as f64);
     assert!(streamed_s < 9.0, "{streamed_s}");
+}
+
+#[test]
+fn a_copy_that_goes_on_to_another_file_is_read_ahead_in_full_from_its_first_read() {
+    for media in [Media::film(RATE, 40), Media::opaque(RATE, 40)] {
+        let mut world = World::new();
+        let mut first = world.open(media);
+        world.race(&mut first, 40);
+        world.close(first);
+        let next = world.open(media.numbered(7));
+        world.controller.handle_read(world.now_s, next.handle, 0..4096, &next.media, &world.disks);
+        let ahead = std::iter::from_fn(|| world.controller.poll_command()).last();
+        assert!(
+            matches!(&ahead, Some(Command::Fetch { range, class: Class::Bulk(_), .. }) if range.end > 16 << 20),
+            "{ahead:?}"
+        );
+    }
 }
 
 #[test]
