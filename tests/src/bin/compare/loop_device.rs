@@ -22,17 +22,28 @@ pub struct LoopDevice {
 }
 
 impl LoopDevice {
+    /// As a spinning disk.
     pub fn attach(file: &Path) -> Result<Self> {
-        let flags = ["--find", "--show", "--direct-io=on", "--sector-size=4096"];
-        let path = command::run_to_end(Command::new("losetup").args(flags).arg(file))?.into();
+        let device = Self::attach_with(file, &["--direct-io=on"])?;
+        device.set(ROTATIONAL, 1)?;
+        // A larger request would be split by FUSE, and its halves reordered as no drive would.
+        device.set(MAX_REQUEST, MAX_REQUEST_KIB).map(|()| device)
+    }
+
+    /// As an SSD.
+    pub fn attach_solid(file: &Path) -> Result<Self> {
+        let device = Self::attach_with(file, &[])?;
+        device.set(ROTATIONAL, 0).map(|()| device)
+    }
+
+    fn attach_with(file: &Path, more_flags: &[&str]) -> Result<Self> {
+        let flags = ["--find", "--show", "--sector-size=4096"];
+        let path = command::run_to_end(Command::new("losetup").args(flags).args(more_flags).arg(file))?.into();
         let mut device = Self { path, earlier_settings: Vec::new() };
         for setting in SETTINGS.map(|name| device.setting(name)) {
             let earlier = fs::read_to_string(&setting).with_context(|| format!("cannot read {setting:?}"))?;
             device.earlier_settings.push((setting, earlier));
         }
-        device.set(ROTATIONAL, 1)?;
-        // A larger request would be split by FUSE, and its halves reordered as no drive would.
-        device.set(MAX_REQUEST, MAX_REQUEST_KIB)?;
         Ok(device)
     }
 

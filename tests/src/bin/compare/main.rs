@@ -3,6 +3,7 @@
 //! The disks are held in memory and served as the files of a small FUSE filesystem, with a loop device on each. Only
 //! child processes use them: a process that dies while it waits for its own mount hangs for good.
 
+mod ageing;
 mod chart;
 mod chore;
 mod chores;
@@ -28,6 +29,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum};
 use serde_json::Value;
 
+use crate::ageing::Filler;
 use crate::chore::Chore;
 use crate::filesystem::{Filesystem, Mounted};
 use crate::results::{Run, name_of};
@@ -58,9 +60,16 @@ struct Arguments {
     /// Keep this many threads busy for each core during the runs
     #[arg(long, default_value_t = 0, value_name = "N")]
     busy: u8,
+    /// Fill the disks and delete at random before and after the scenarios' files are made, leaving a tenth free. Those
+    /// files must fit in half of the disks
+    #[arg(long)]
+    aged: bool,
     /// Instead of the scenarios, do everyday jobs one at a time
-    #[arg(long, conflicts_with_all = ["scenarios", "svg", "busy"])]
+    #[arg(long, conflicts_with_all = ["scenarios", "svg", "busy", "aged"])]
     chores: bool,
+    /// Do the chores on plain images in memory, where the processor is the limit
+    #[arg(long, requires = "chores")]
+    unmodelled: bool,
     /// What a child process is to do.
     #[arg(long, hide = true, requires_all = ["root", "film"])]
     perform: Option<Chore>,
@@ -91,7 +100,8 @@ fn build_tactfs() -> Result<PathBuf> {
 
 fn formatted(arguments: &Arguments, tactfs: &Path, filesystem: Filesystem) -> Result<Shelf> {
     eprintln!("{}: formatting", name_of(&filesystem));
-    let shelf = Shelf::new(arguments.disks.into(), (arguments.disk_gib * 1024.0) as usize * (1 << 20))?;
+    let make = if arguments.unmodelled { Shelf::unmodelled } else { Shelf::new };
+    let shelf = make(arguments.disks.into(), (arguments.disk_gib * 1024.0) as usize * (1 << 20))?;
     filesystem.format(tactfs, &shelf, arguments.parity).map(|()| shelf)
 }
 
@@ -130,7 +140,10 @@ fn measure(arguments: &Arguments, tactfs: &Path, filesystem: Filesystem, runs: &
     let shelf = formatted(arguments, tactfs, filesystem)?;
     shelf.set_timed(false);
     let mounted = filesystem.mount(tactfs, &shelf)?;
+    let aged = mounted.directories.iter().filter(|_| arguments.aged);
+    let fillers = aged.map(|directory| Filler::begin(directory)).collect::<Result<Vec<_>>>()?;
     scenarios.iter().try_for_each(|&scenario| bench(&mounted, scenario, &["--prepare"]).map(drop))?;
+    fillers.into_iter().try_for_each(Filler::finish)?;
     mounted.unmount()?;
     shelf.set_timed(true);
 

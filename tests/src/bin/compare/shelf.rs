@@ -1,11 +1,13 @@
-//! A set of blank modelled disks, offered as block devices.
+//! A set of blank disks, offered as block devices.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
 use fuser::{Config, Session};
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::mount::UnmountFlags;
 use tempfile::TempDir;
 
@@ -14,6 +16,7 @@ use crate::disk_files::DiskFiles;
 use crate::loop_device::LoopDevice;
 
 const DISK_FILES: &str = "disks";
+const PREFIX: &str = "tactfs-compare-";
 
 pub struct Shelf {
     devices: Vec<LoopDevice>,
@@ -23,7 +26,7 @@ pub struct Shelf {
 
 impl Shelf {
     pub fn new(count: usize, disk_bytes: usize) -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("tactfs-compare-").tempdir()?;
+        let folder = tempfile::Builder::new().prefix(PREFIX).tempdir()?;
         let mut shelf = Self { devices: Vec::new(), timed: Arc::new(AtomicBool::new(true)), folder };
         let disks = (0..count).map(|_| Disk::start(disk_bytes, shelf.timed.clone())).collect::<Result<_, _>>()?;
         let files = shelf.mount_point(DISK_FILES)?;
@@ -39,6 +42,18 @@ impl Shelf {
             shelf.devices.push(LoopDevice::attach(&files.join(number.to_string()))?);
         }
         Ok(shelf)
+    }
+
+    /// Of images in memory, with no mechanics.
+    pub fn unmodelled(count: usize, disk_bytes: usize) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix(PREFIX).tempdir_in("/dev/shm")?;
+        let attach = |number: usize| {
+            let image = folder.path().join(number.to_string());
+            fallocate(File::create(&image)?, FallocateFlags::empty(), 0, disk_bytes as u64)
+                .context("/dev/shm is too small for the images; give a lower --disk-gib")?;
+            LoopDevice::attach_solid(&image)
+        };
+        Ok(Self { devices: (0..count).map(attach).collect::<Result<_>>()?, timed: Arc::default(), folder })
     }
 
     pub fn devices(&self) -> impl Iterator<Item = &Path> {
