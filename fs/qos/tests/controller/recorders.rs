@@ -44,6 +44,25 @@ fn a_recording_in_segments_is_one_stream_whose_closed_files_keep_their_class() {
 }
 
 #[test]
+fn a_quiet_segment_that_is_written_only_as_it_is_closed_does_not_end_a_recording() {
+    let mut world = World::new();
+    for number in 1..12 {
+        let media = Media::film(RATE, 2).numbered(number);
+        let segment = if number == 8 {
+            let open = world.open_to(media, true);
+            world.sleep(2.0);
+            world.controller.handle_write(world.now_s, open.handle, RATE / 10, &media, &world.disks);
+            world.sleep(0.001);
+            open
+        } else {
+            write(&mut world, media, 2.0, 0.0)
+        };
+        world.close(segment);
+        assert!(number < 4 || world.booked().len() == 1, "segment {number}");
+    }
+}
+
+#[test]
 fn cameras_that_write_each_clip_at_one_go_into_one_folder_are_booked_in_full() {
     let mut world = World::new();
     for turn in 0..5 {
