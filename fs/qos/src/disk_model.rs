@@ -89,7 +89,8 @@ impl DiskModel {
         Self { is_remote: true, ..self }
     }
 
-    pub(crate) fn is_remote(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_remote(&self) -> bool {
         self.is_remote
     }
 

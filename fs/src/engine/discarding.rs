@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::shared::Engine;
 use crate::error::{Error, Result};
-use crate::volume::Disk;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// What unmounting leaves after this long is for `trim` to find.
@@ -23,12 +22,7 @@ impl Engine {
         pollster::block_on(self.sync())?;
         let state = self.lock();
         state.ledger.check_writable()?;
-        let working = state
-            .members
-            .pool()
-            .disks()
-            .map(|(id, _)| (id, state.members.disk(id)))
-            .filter(|(_, disk)| disk.is_working());
+        let working = state.members.all().filter(|(_, disk)| disk.is_working());
         let disks = Vec::from_iter(working.map(|(id, disk)| {
             let before = disk.discarded_bytes();
             disk.discard_all(state.space.allocator().free_runs_on(id));
@@ -50,13 +44,10 @@ impl Engine {
     }
 
     pub(super) fn finish_discards(&self) {
-        let disks = {
-            let members = &self.lock().members;
-            Vec::from_iter(members.pool().disks().map(|(id, _)| members.disk(id)))
-        };
+        let disks = Vec::from_iter(self.lock().members.all().map(|(_, disk)| disk));
         disks.iter().for_each(|disk| disk.hurry_discards());
         let give_up_s = self.0.clock.now_s() + CLOSING_S;
-        while disks.iter().any(|disk| Disk::is_discarding(disk)) && self.0.clock.now_s() < give_up_s {
+        while disks.iter().any(|disk| disk.is_discarding()) && self.0.clock.now_s() < give_up_s {
             std::thread::sleep(POLL_INTERVAL);
         }
     }

@@ -196,6 +196,11 @@ impl controller::Pool for PoolSnapshot<'_> {
         self.flash.takes(Rank::Film)
     }
 
+    fn has_remote_disk(&self) -> bool {
+        let members = self.backing.members;
+        members.working().any(|id| members.disk(id).model.is_remote())
+    }
+
     fn has_waking_disk(&self) -> bool {
         self.backing.members.is_any_waking()
     }

@@ -68,7 +68,7 @@ impl Members {
         self.disks.get(id)
     }
 
-    fn all(&self) -> impl Iterator<Item = (DiskId, Arc<Disk>)> {
+    pub fn all(&self) -> impl Iterator<Item = (DiskId, Arc<Disk>)> {
         self.pool.disks().map(|(id, _)| (id, self.disk(id)))
     }
 

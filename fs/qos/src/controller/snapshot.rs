@@ -121,11 +121,12 @@ pub trait Pool {
     /// One that holds data and does not answer, or is far slower than it should be.
     fn troubled_disk(&self) -> Option<usize>;
 
-    /// Whether one does not answer, and spinning up would explain that.
+    /// Of the working ones.
     fn has_remote_disk(&self) -> bool {
         self.working_disks().iter().any(|disk| disk.model.is_remote())
     }
 
+    /// Whether one does not answer, and spinning up would explain that.
     fn has_waking_disk(&self) -> bool {
         false
     }
