@@ -319,7 +319,8 @@ impl Run {
         service: Service,
     ) -> Option<(Range<u64>, Class)> {
         // Each step of a growing read-ahead waits for other copies' turns, so a copy does not begin again with each file.
-        let carries_on = self.copied_before_bytes > 0 && self.bytes == self.position && !self.is_playing();
+        let carries_on =
+            service.is_large && self.copied_before_bytes > 0 && self.bytes == self.position && !self.is_playing();
         let distance = match (self.reads, self.latest_start) {
             _ if carries_on => (4 * self.bytes.max(self.copied_before_bytes)).min(service.read_ahead_limit_bytes),
             // Enough for a probe, so that a viewer's next request is for its first fragments.

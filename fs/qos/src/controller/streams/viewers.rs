@@ -20,7 +20,7 @@ const MAX_SEQUELS: usize = 24;
 const SEQUELS_MADE_READY: usize = 4;
 /// How long after it is due a segment is still kept.
 const SEQUEL_KEPT_S: f64 = 8.0;
-/// How long a start on remote disks is held back, so that its next seconds have come by then. A player allows it three.
+/// How long a start on remote disks is held back, so that its next seconds have come by then.
 const REMOTE_HOLD_S: f64 = 1.7;
 
 impl Controller {
