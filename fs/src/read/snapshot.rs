@@ -17,6 +17,8 @@ use crate::volume::{Disk, Members};
 
 /// A disk that takes this many times as long as it should is to blame for whatever is late.
 const TROUBLED_SLOWDOWN: f64 = 2.0;
+/// Members that share servers take this much speed from each other with nothing wrong.
+const REMOTE_SWING: f64 = 2.0;
 
 /// The rooms that reading looks at. It changes none of them.
 #[derive(Clone, Copy)]
@@ -201,6 +203,11 @@ impl controller::Pool for PoolSnapshot<'_> {
         members.working().any(|id| members.disk(id).model.is_remote())
     }
 
+    fn speed_margin(&self) -> f64 {
+        let disks = self.backing.members.working().map(|id| self.backing.members.disk(id));
+        disks.map(|disk| disk.slowdown_to_count_on() / disk.slowdown()).fold(1.0, f64::max)
+    }
+
     fn has_waking_disk(&self) -> bool {
         self.backing.members.is_any_waking()
     }
@@ -211,6 +218,7 @@ impl controller::Pool for PoolSnapshot<'_> {
             members.pool().disks().filter(|(_, member)| member.holds_data).map(|(id, _)| (id, members.disk(id)));
         let trouble = |disk: &Disk| match disk.is_working() {
             true if !disk.is_answering() => f64::INFINITY,
+            true if disk.model.is_remote() => disk.slowdown() / REMOTE_SWING,
             true => disk.slowdown(),
             false => TROUBLED_SLOWDOWN,
         };

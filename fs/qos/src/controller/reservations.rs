@@ -98,6 +98,10 @@ impl Reservations {
         self.all().filter(|(_, stream)| stream.admitted.is_some())
     }
 
+    pub fn has_refused(&self) -> bool {
+        self.streams.values().any(|stream| stream.admitted.is_none())
+    }
+
     pub fn admitted_bytes_per_s(&self) -> f64 {
         self.admitted_bytes_per_s
     }

@@ -126,6 +126,11 @@ pub trait Pool {
         self.working_disks().iter().any(|disk| disk.model.is_remote())
     }
 
+    /// How many times as fast as `working_disks` says they have lately been, where that allows for slow spells.
+    fn speed_margin(&self) -> f64 {
+        1.0
+    }
+
     /// Whether one does not answer, and spinning up would explain that.
     fn has_waking_disk(&self) -> bool {
         false

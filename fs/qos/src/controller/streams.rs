@@ -272,11 +272,11 @@ impl Controller {
                 Phase::Playing => Cause::Load,
             };
             // A start is put off on purpose while the disks are busy, so only a fault breaks a promise by delaying it.
-            let is_glitch = match phase {
-                _ if cause == Cause::Waking => false,
-                Phase::Starting => matches!(cause, Cause::Daemon | Cause::Disk),
-                Phase::Seeking | Phase::Playing => stream.has_had_promise(now_s),
+            let is_excused = match phase {
+                Phase::Starting => !matches!(cause, Cause::Daemon | Cause::Disk),
+                Phase::Seeking | Phase::Playing => cause == Cause::Waking,
             };
+            let is_glitch = stream.has_had_promise(now_s) && !is_excused;
             self.lateness.record(Delay { file: handle.file, cause, disk, ended_s: now_s, stall }, is_glitch);
             self.reservations.count_glitches(handle, stall.count);
         }
@@ -334,8 +334,9 @@ impl Controller {
         is_admitted
     }
 
+    /// A margin is a reason to refuse a stream, but none to break a promise.
     fn shed_newest(&mut self, now_s: f64, pool: &dyn Pool, speed: f64) -> bool {
-        let capacity = || Capacity::of(self.limits, pool);
+        let (capacity, speed) = (|| Capacity::of(self.limits, pool), speed * pool.speed_margin());
         self.reservations.shed_newest(now_s, capacity, speed).map(|shed| self.withdraw_lookahead(shed)).is_some()
     }
 

@@ -64,6 +64,33 @@ fn a_slow_start_or_seek_is_a_stall() {
 }
 
 #[test]
+fn a_start_that_a_disk_delays_is_a_glitch_only_if_it_was_admitted() {
+    for (slowdown, glitches) in [(1.0, 1), (1000.0, 0)] {
+        let mut world = World::new();
+        (world.disks.is_troubled, world.disks.slowdown) = (true, slowdown);
+        let mut viewer = world.open(Media::film(RATE, 3600));
+        world.read_on(&mut viewer, 0.0);
+        while viewer.offset < RATE {
+            world.read_on(&mut viewer, 0.5);
+        }
+        assert_eq!(world.stalls().iter().map(|stall| stall.0).collect::<Vec<_>>(), ["disk"]);
+        assert_eq!(world.controller.lateness().glitches(), glitches);
+    }
+}
+
+#[test]
+fn a_margin_for_slow_spells_refuses_new_streams_and_turns_none_out() {
+    for (margin, kept) in [(1000.0, 1), (1.0, 0)] {
+        let (mut world, mut viewer) = watching(Media::film(RATE, 3600), 2);
+        (world.disks.slowdown, world.disks.margin) = (1000.0, margin);
+        let mut other = world.open(viewer.media.numbered(50));
+        world.race(&mut other, 2);
+        world.play(&mut viewer, 2.0, 1.0);
+        assert_eq!((world.booked().len(), world.controller.reports().count()), (kept, 2));
+    }
+}
+
+#[test]
 fn a_stop_of_the_daemon_stalls_those_who_were_playing_or_recording() {
     for (buffer_s, is_paused, stalled_s) in [(2, false, 3.0), (2, true, 0.0), (30, false, 0.0)] {
         let (mut world, mut viewer) = watching(Media::film(RATE, 3600), buffer_s);

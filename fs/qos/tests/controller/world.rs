@@ -102,6 +102,9 @@ impl File for Media {
 pub struct Disks {
     model: Arc<DiskModel>,
     pub is_troubled: bool,
+    /// To count on, and how much of that is a margin.
+    pub slowdown: f64,
+    pub margin: f64,
     pub cache_bytes: u64,
     /// What a cache device has of every file, if there is one.
     pub cached: Option<Range<u64>>,
@@ -109,13 +112,24 @@ pub struct Disks {
 
 impl Default for Disks {
     fn default() -> Self {
-        Self { model: Arc::new(DiskModel::hdd_7200()), is_troubled: false, cache_bytes: 900 << 20, cached: None }
+        Self {
+            model: Arc::new(DiskModel::hdd_7200()),
+            is_troubled: false,
+            slowdown: 1.0,
+            margin: 1.0,
+            cache_bytes: 900 << 20,
+            cached: None,
+        }
     }
 }
 
 impl Pool for Disks {
     fn working_disks(&self) -> Vec<WorkingDisk> {
-        vec![WorkingDisk { id: 0, model: self.model.clone(), occupied: 0..1 << 40, slowdown: 1.0 }]
+        vec![WorkingDisk { id: 0, model: self.model.clone(), occupied: 0..1 << 40, slowdown: self.slowdown }]
+    }
+
+    fn speed_margin(&self) -> f64 {
+        self.margin
     }
 
     fn slack_s(&self) -> f64 {

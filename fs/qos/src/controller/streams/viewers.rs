@@ -63,7 +63,10 @@ impl Controller {
         let mut service = self.service(handle, file, pool)?;
         let has_playback = self.clients.get(&handle)?.reader.playback().is_some();
         if is_new && !has_playback && course.is_some_and(Course::is_timed) && file.is_large() {
-            service.start_deadline_s = self.starts.handle_first_read(now_s).filter(|_| self.strain.has_slack_to_lend());
+            // On remote disks the slack shows too late what these cost, and a full pool gains nothing by them.
+            let is_full = is_remote && self.reservations.has_refused();
+            let may_lend = self.strain.has_slack_to_lend() && !is_full;
+            service.start_deadline_s = self.starts.handle_first_read(now_s).filter(|_| may_lend);
         } else if has_playback && !had_playback {
             self.starts.handle_playing();
         }
