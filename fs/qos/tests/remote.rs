@@ -92,3 +92,19 @@ fn the_model_follows_a_cluster_that_others_load_and_leave_and_one_that_was_measu
         }
     }
 }
+
+#[test]
+fn while_answers_are_very_slow_a_copy_waits_for_a_streams_read_but_not_for_ever() {
+    for (answer_s, waited_s, is_given) in [(0.1, 0.0, true), (1.5, 0.0, false), (1.5, 2.0, true)] {
+        let mut scheduler = Cluster::measured_at(1e8).scheduler;
+        let mut ask = |now_s, class, answered_s: Option<f64>| {
+            scheduler.handle_request(Request { operation: Operation::Read, offset: 0, bytes: PIECE_BYTES, class }, ());
+            let Poll::Serve(transfer) = scheduler.poll(now_s) else { return false };
+            answered_s.into_iter().zip([transfer.receipt]).for_each(|(at_s, it)| scheduler.handle_completion(at_s, it));
+            true
+        };
+        assert!(ask(0.0, Class::Bulk(Flow(0)), Some(answer_s)));
+        assert!(ask(answer_s, Class::Continuous { deadline_s: 10.0 }, None));
+        assert_eq!(ask(answer_s + waited_s, Class::Bulk(Flow(0)), None), is_given, "{answer_s} {waited_s}");
+    }
+}

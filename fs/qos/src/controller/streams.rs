@@ -208,12 +208,14 @@ impl Controller {
         // Over a network, slack is a far rougher guess than on a disk.
         let is_remote = pool.has_remote_disk();
         let is_late = slack_s < -DOUBTED_LATENESS_S;
+        let (leeway, hysteresis) =
+            if is_remote { (REMOTE_YIELD_HYSTERESIS, REMOTE_YIELD_HYSTERESIS) } else { (1.0, YIELD_HYSTERESIS) };
         let is_felt = (is_late && !is_remote) || self.lateness.has_just_stalled(now_s, Cause::Load);
         if self
             .strain
             .handle_slack(now_s, slack_s)
             .filter(|_| is_felt)
-            .is_some_and(|speed| self.shed_newest(now_s, pool, speed))
+            .is_some_and(|speed| self.shed_newest(now_s, pool, speed * leeway))
         {
             self.strain.handle_shedding(now_s);
         }
@@ -221,7 +223,6 @@ impl Controller {
         if now_s >= self.reviewed_s + RETRY_S {
             self.review_idle_clients(now_s);
             self.series.handle_tick(now_s);
-            let hysteresis = if is_remote { REMOTE_YIELD_HYSTERESIS } else { YIELD_HYSTERESIS };
             while (is_late || !is_remote) && self.shed_newest(now_s, pool, hysteresis) {}
         }
     }

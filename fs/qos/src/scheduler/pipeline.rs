@@ -5,7 +5,8 @@
 //! then says little: what counts is how much ends while it has all that it may be given.
 //!
 //! All of those requests may wait for one busy server, and other members' too. So beside streams, the number without a
-//! deadline is halved when an answer is slow, and grows again while none is.
+//! deadline is halved when an answer is slow, and grows again while none is. While answers are very slow, even one of them
+//! delays the streams, so it waits for theirs to end, though not for ever.
 
 use super::speed::Speed;
 use crate::request::{Class, Operation, Request};
@@ -23,6 +24,9 @@ const PAUSE_S: f64 = 2.0;
 /// Members may share servers, so that one is fast while the others are idle. Over this long, striping has all of them busy.
 const SUSTAINED_S: f64 = 2.0;
 const SLOW_ANSWER_S: f64 = 2.0 * LONGEST_DRAIN_S;
+const VERY_SLOW_ANSWER_S: f64 = 1.5 * SLOW_ANSWER_S;
+/// The longest that requests without a deadline are then kept out.
+const LONGEST_YIELD_S: f64 = 3.0;
 const SLOWEST_MEMORY_S: f64 = 4.0;
 const MARGIN_PER_S: f64 = 0.5;
 /// Streams ask again within this time.
@@ -62,6 +66,7 @@ pub(super) struct Pipeline {
     /// Of those that it has, the ones without a deadline, and how many there may be beyond the first.
     undated: usize,
     spare_undated: f64,
+    last_undated_s: f64,
     streams_until_s: f64,
     /// The modelled time of what it has.
     load_s: f64,
@@ -107,7 +112,11 @@ impl Pipeline {
     /// Whether it may be given one more, which is waiting.
     pub fn admits(&mut self, now_s: f64, Charge { has_deadline, cost_s, .. }: Charge) -> bool {
         self.count_time(now_s);
+        let yields = self.depth > self.undated
+            && self.slowest_s > VERY_SLOW_ANSWER_S
+            && now_s < self.last_undated_s + LONGEST_YIELD_S;
         self.is_full = self.depth >= MAX_DEPTH
+            || (!has_deadline && yields)
             || (!has_deadline && now_s < self.streams_until_s && self.undated as f64 > self.spare_undated)
             || (self.depth >= LEAST_DEPTH && (self.load_s + cost_s) / self.speed.mean() > LONGEST_DRAIN_S);
         !self.is_full
@@ -120,6 +129,8 @@ impl Pipeline {
         self.undated += usize::from(!has_deadline);
         if has_deadline {
             self.streams_until_s = now_s + STREAMS_S;
+        } else {
+            self.last_undated_s = now_s;
         }
         self.is_full = has_more && self.depth >= LEAST_DEPTH;
     }
