@@ -234,10 +234,11 @@ fn the_drive_reorders_probes_only_while_nothing_else_is_wanted_and_no_more_than_
     assert!(depth_beside(Some(Class::Interactive), 0.01) <= 2);
 }
 
-/// How many writes, `step` apart, a drive with a large cache has been given 50 ms after `other`.
-fn writes_given(other: Option<Class>, step: u64) -> usize {
+/// How many writes, `step` apart, a drive with a large cache has been given 50 ms after a small `other`.
+fn writes_given(other: Option<Operation>, step: u64) -> usize {
     let (mut scheduler, mut given) = (Scheduler::new(DiskModel::hdd_7200()).with_reordering(), 0);
-    other.inspect(|&class| _ = scheduler.handle_request(read(0, 4096, class), ()));
+    let small = |operation| Request { operation, ..read(0, 4096, Class::Interactive) };
+    other.inspect(|&operation| _ = scheduler.handle_request(small(operation), ()));
     for offset in (1..1000).map(|number| number * step) {
         let request = Request { operation: Operation::Write, ..read(offset, PIECE_BYTES, Class::Bulk(Flow(1))) };
         scheduler.handle_request(request, ());
@@ -254,7 +255,8 @@ fn writes_given(other: Option<Class>, step: u64) -> usize {
 #[test]
 fn the_drives_cache_collects_only_scattered_writes_that_have_the_disk_to_themselves() {
     let apart = 16 * PIECE_BYTES;
-    let given = [(None, apart), (Some(Class::Interactive), apart), (None, PIECE_BYTES)];
-    let [alone, beside_files, adjoining] = given.map(|(other, step)| writes_given(other, step));
-    assert!((35..50).contains(&alone) && beside_files < 12 && adjoining < 28, "{alone} {beside_files} {adjoining}");
+    let [alone, beside_files, beside_syncs] =
+        [None, Some(Operation::Read), Some(Operation::Write)].map(|other| writes_given(other, apart));
+    assert!((35..50).contains(&alone) && beside_files.max(beside_syncs) < 12, "{alone} {beside_files} {beside_syncs}");
+    assert!(writes_given(None, PIECE_BYTES) < 28);
 }

@@ -18,18 +18,22 @@ const GROWTH_S: f64 = 0.005;
 const MEMORY_READS: f64 = 32.0;
 /// Writes that go on for longer without a seek gain little from being reordered.
 const SCATTERED_REVOLUTIONS: f64 = 3.0;
+/// An `fsync` would wait for all that the cache has, and one that follows within this time of the last is likely.
+const SYNC_QUIET_S: f64 = 0.5;
 /// What is left of the time to reach a write, when the drive has a dozen to choose from.
 pub(super) const REORDERED_PART: f64 = 0.25;
 
 pub(super) struct Reordering {
     quiet_from_s: f64,
+    /// When someone last waited for a write.
+    synced_s: f64,
     /// What a read has lately taken, which tells whether the drive reorders at all.
     service_s: f64,
 }
 
 impl Reordering {
     pub fn new(rotation_s: f64) -> Self {
-        Self { quiet_from_s: f64::NEG_INFINITY, service_s: rotation_s / 2.0 }
+        Self { quiet_from_s: f64::NEG_INFINITY, synced_s: f64::NEG_INFINITY, service_s: rotation_s / 2.0 }
     }
 
     /// How many like it the drive may have.
@@ -45,7 +49,7 @@ impl Reordering {
         matches!(request.class, Class::Bulk(_))
             && queue.writes == queue.len()
             && queue.continuous.is_empty()
-            && now_s >= self.quiet_from_s
+            && now_s >= self.quiet_from_s.max(self.synced_s + SYNC_QUIET_S)
             && queue.arm.run_s < SCATTERED_REVOLUTIONS * queue.arm.model.rotation_s()
     }
 
@@ -53,6 +57,7 @@ impl Reordering {
         if request.class == Class::Interactive {
             let is_file = request.operation == Operation::Read && !is_chained;
             self.quiet_from_s = self.quiet_from_s.max(now_s + if is_file { QUIET_S } else { 0.0 });
+            self.synced_s = if request.operation == Operation::Write { now_s } else { self.synced_s };
         }
     }
 
